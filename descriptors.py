@@ -1,0 +1,255 @@
+"""Descriptors ξ(x) (§2.1): coordinates, distances, angles and dihedrals, with their derivatives.
+
+`descriptor.at(x)` measures ξ once and returns an object with all that a chain rule needs.
+With J = ∂ξ/∂x:
+
+    .value       ξ                       (replicas, size)
+    .push(v)     J v                     (replicas, size)
+    .pull(w)     Jᵀ w                    (replicas, dof)
+    .bend(w, v)  Σₖ wₖ (∂²ξₖ/∂x²) v      (replicas, dof)
+
+Inside this file the replica axis is last, so that every operation runs over contiguous memory.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from array_module import Array, module_of
+
+
+class Measured(Protocol):
+    value: Array
+
+    def push(self, v: Array) -> Array: ...
+    def pull(self, w: Array) -> Array: ...
+    def bend(self, w: Array, v: Array) -> Array: ...
+
+
+class Descriptor(Protocol):
+    periodic: bool
+
+    def at(self, x: Array) -> Measured: ...
+
+
+def wrap(angle: Array) -> Array:
+    """The same angle in (−π, π]."""
+    return angle - 2 * math.pi * module_of(angle).ceil(angle / (2 * math.pi) - 0.5)
+
+
+def difference(descriptor: Descriptor, a: Array, b: Array) -> Array:
+    """a − b for two values of a descriptor: the short way round if it is periodic."""
+    return wrap(a - b) if descriptor.periodic else a - b
+
+
+class Coordinates:
+    """ξ = x: all the coordinates as they are."""
+
+    periodic = False
+
+    def at(self, x: Array) -> Measured:
+        return _Linear(x, None)
+
+
+class Selection:
+    """ξ = x[:, indices]. An index may repeat."""
+
+    periodic = False
+
+    def __init__(self, indices: Sequence[int] | np.ndarray, dof: int) -> None:
+        rows = scipy.sparse.identity(dof, format="csr")[_checked(indices, dof)]
+        self.matrices = rows, rows.T.tocsr()
+
+    def at(self, x: Array) -> Measured:
+        return _Linear(x, self.matrices)
+
+
+class _Linear:
+    """ξ = J x with J constant, given as (J, Jᵀ) or as None for the identity."""
+
+    def __init__(self, x: Array, matrices: tuple[Any, Any] | None) -> None:
+        self.matrices = matrices
+        self.value = self.push(x)
+
+    def push(self, v: Array) -> Array:
+        return v if self.matrices is None else (self.matrices[0] @ v.T).T
+
+    def pull(self, w: Array) -> Array:
+        return w if self.matrices is None else (self.matrices[1] @ w.T).T
+
+    def bend(self, w: Array, v: Array) -> Array:
+        return module_of(v).zeros_like(v)
+
+
+class Internal:
+    """Internal coordinates of a molecule: one for each row of atom indices in `atoms`.
+
+    Each is a function q(u) of the vectors u from one of its atoms to the next. Those are linear
+    in x, u = D x with D sparse, so derivatives with respect to u go back to x through Dᵀ.
+    """
+
+    periodic = False
+    geometry: type["_Geometry"]
+
+    def __init__(self, atoms: Sequence[Sequence[int]] | np.ndarray, atom_count: int) -> None:
+        self.atoms = _checked(atoms, atom_count)
+        self.atom_count = atom_count
+        dof = 3 * self.atoms.T[:, None, :] + np.arange(3)[:, None]  # (atoms in a row, 3, rows)
+        identity = scipy.sparse.identity(3 * atom_count, format="csr")
+        self.D = identity[dof[1:].ravel()] - identity[dof[:-1].ravel()]
+        self.Dt = self.D.T.tocsr()
+
+    def vectors(self, x: Array) -> Array:
+        rows, width = self.atoms.shape
+        return (self.D @ x.T).reshape(width - 1, 3, rows, len(x))
+
+    def scatter(self, g: Array) -> Array:
+        return (self.Dt @ g.reshape(-1, g.shape[-1])).T
+
+    def at(self, x: Array) -> Measured:
+        return self.geometry(self, self.vectors(x))
+
+
+class _Geometry:
+    """One kind of q(u). A subclass gives `value`, w ∂q/∂u and w (∂²q/∂u²) du."""
+
+    value: Array
+
+    def __init__(self, internal: Internal, u: Array) -> None:
+        self.internal, self.u = internal, u  # u is (vectors, 3, rows, replicas)
+        self.value = self.measure().T
+
+    def measure(self) -> Array:
+        raise NotImplementedError
+
+    def gradient(self, w: Array) -> Array:
+        raise NotImplementedError
+
+    def hvp(self, w: Array, du: Array) -> Array:
+        raise NotImplementedError
+
+    def push(self, v: Array) -> Array:
+        du = self.internal.vectors(v)
+        return module_of(v).einsum("vcnr,vcnr->nr", self.gradient(1.0), du).T
+
+    def pull(self, w: Array) -> Array:
+        return self.internal.scatter(self.gradient(w.T))
+
+    def bend(self, w: Array, v: Array) -> Array:
+        return self.internal.scatter(self.hvp(w.T, self.internal.vectors(v)))
+
+
+class _Distance(_Geometry):
+    def measure(self) -> Array:
+        self.r = module_of(self.u).sqrt(_dot(self.u[0], self.u[0]))
+        return self.r
+
+    def gradient(self, w: Array) -> Array:
+        # ∂r/∂u = u/r
+        return self.u * (w / self.r)
+
+    def hvp(self, w: Array, du: Array) -> Array:
+        # d(u/r) = (du − u (u·du)/r²)/r: only motion across u turns it.
+        return (du - self.u * (_dot(self.u[0], du[0]) / self.r**2)) * (w / self.r)
+
+
+class _Angle(_Geometry):
+    """The angle θ at the middle atom. With e₀ and e₁ the unit vectors, cos θ = −e₀·e₁."""
+
+    def measure(self) -> Array:
+        xp = module_of(self.u)
+        self.length = xp.sqrt(_dot(self.u, self.u))[:, None]
+        self.e = self.u / self.length
+        self.cos = -_dot(self.e[0], self.e[1])
+        # At a straight angle, as in a nitrile, the force k(θ − π)/sin θ is finite but reads 0/0.
+        # A floor at rounding level, shared by θ and sin θ, leaves it its limit.
+        self.sin = xp.sqrt(xp.maximum(1 - self.cos**2, float(np.finfo(self.u.dtype).eps)))
+        return xp.arctan2(self.sin, self.cos)
+
+    def gradient(self, w: Array) -> Array:
+        # ∂cos/∂u₀ = −(e₁ + cos e₀)/|u₀|, likewise for u₁, and dθ = −dcos/sin.
+        return (self.e[::-1] + self.cos * self.e) * (w / self.sin / self.length)
+
+    def hvp(self, w: Array, du: Array) -> Array:
+        # The gradient is n/(sin |u|) with n = e₁ + cos e₀. Apply the quotient rule.
+        e, cos = self.e, self.cos
+        stretch = _dot(e, du)[:, None] / self.length  # d|u|/|u|
+        de = du / self.length - e * stretch
+        dcos = -_dot(de[0], e[1]) - _dot(e[0], de[1])
+        n, dn = e[::-1] + cos * e, de[::-1] + cos * de + dcos * e
+        return (dn - n * (stretch - cos * dcos / self.sin**2)) * (w / self.sin / self.length)
+
+
+class _Dihedral(_Geometry):
+    """The angle φ about u₁ between the normals n₀ = u₀×u₁ and n₁ = u₁×u₂, with IUPAC's sign."""
+
+    def measure(self) -> Array:
+        xp, u = module_of(self.u), self.u
+        self.n = _cross(u[:2], u[1:])
+        self.axis = xp.sqrt(_dot(u[1], u[1]))
+        return xp.arctan2(self.axis * _dot(u[0], self.n[1]), _dot(self.n[0], self.n[1]))
+
+    @cached_property
+    def levers(self) -> tuple[Array, Array]:
+        """|n|², and each outer vector's reach along the axis, s = u·u₁/|u₁|²."""
+        return _dot(self.n, self.n), _dot(self.u[::2], self.u[1]) / self.axis**2
+
+    def gradient(self, w: Array) -> Array:
+        # An outer vector turns φ only by leaving its plane, at a radius |n|/|u₁| from the axis:
+        # g₀ = |u₁| n₀/|n₀|² and g₂ = |u₁| n₁/|n₁|². Zero torque then gives g₁ = −s₀g₀ − s₂g₂.
+        nn, s = self.levers
+        g = module_of(self.u).empty_like(self.u)
+        g[::2] = self.n * (w * self.axis / nn)[:, None]
+        g[1] = -s[0] * g[0] - s[1] * g[2]
+        return g
+
+    def hvp(self, w: Array, du: Array) -> Array:
+        # The product rule on each line of the gradient.
+        u, n, (nn, s), g = self.u, self.n, self.levers, self.gradient(w)
+        dn = _cross(du[:2], u[1:]) + _cross(u[:2], du[1:])
+        stretch = _dot(u[1], du[1]) / self.axis**2  # d|u₁|/|u₁|
+        ds = (_dot(du[::2], u[1]) + _dot(u[::2], du[1])) / self.axis**2 - 2 * s * stretch
+        dg = module_of(u).empty_like(g)
+        dg[::2] = dn * (w * self.axis / nn)[:, None]
+        dg[::2] += g[::2] * (stretch - 2 * _dot(n, dn) / nn)[:, None]
+        dg[1] = -s[0] * dg[0] - s[1] * dg[2] - ds[0] * g[0] - ds[1] * g[2]
+        return dg
+
+
+class Distances(Internal):
+    geometry = _Distance
+
+
+class Angles(Internal):
+    geometry = _Angle
+
+
+class Dihedrals(Internal):
+    geometry = _Dihedral
+    periodic = True
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Dot products of (..., 3, rows, replicas) arrays."""
+    return module_of(a).einsum("...cnr,...cnr->...nr", a, b)
+
+
+def _cross(a: Array, b: Array) -> Array:
+    """Cross products of (vectors, 3, rows, replicas) arrays."""
+    xp = module_of(a)
+    out = xp.empty(a.shape, xp.result_type(a, b))
+    for i, j, k in (0, 1, 2), (1, 2, 0), (2, 0, 1):
+        xp.subtract(a[:, j] * b[:, k], a[:, k] * b[:, j], out=out[:, i])
+    return out
+
+
+def _checked(indices: Any, count: int) -> np.ndarray:
+    """Indices are checked once, here, because CuPy wraps bad ones silently."""
+    indices = np.asarray(indices, dtype=int)
+    if indices.size == 0 or indices.min() < 0 or indices.max() >= count:
+        raise ValueError(f"give one index or more, each from 0 to {count - 1}")
+    return indices

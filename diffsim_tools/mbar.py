@@ -1,0 +1,44 @@
+"""MBAR (Shirts and Chodera, J. Chem. Phys. 129, 124105, 2008): pool samples of several states."""
+
+import numpy as np
+
+
+def _denominator(u: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """ln Σₖ exp(fₖ − uₖₙ) for each sample, and each state's share pₖₙ of that sum."""
+    p = f[:, None] - u
+    top = p.max(axis=0)
+    p = np.exp(p - top)
+    total = p.sum(axis=0)
+    return top + np.log(total), p / total
+
+
+def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
+    """The states' free energies over kT, with f₀ = 0, from a first guess `f` if there is one.
+
+    u[k, n] is the energy over kT of sample n in state k; each state gave equally many samples.
+    The answer minimises the convex ⟨ln Σₖ exp(fₖ − uₖₙ)⟩ − ⟨fₖ⟩, whose gradient is ⟨pₖ⟩ − 1/K.
+    """
+    states = len(u)
+    f = u.mean(axis=1) - u[0].mean() if f is None else f
+    log_sum, p = _denominator(u, f)
+    for _ in range(500):
+        share = p.mean(axis=1)
+        if np.abs(share * states - 1).max() < 1e-8:
+            return f - f[0]
+        hessian = np.diag(share) - p @ p.T / p.shape[1]
+        newton = f - np.linalg.lstsq(hessian, share - 1 / states, rcond=1e-10)[0]
+        value = log_sum.mean() - f.mean()
+        log_sum, p = _denominator(u, newton)
+        if log_sum.mean() - newton.mean() <= value + 1e-12:
+            f = newton
+        else:  # far from the answer Newton can overshoot; this step is slow but always downhill
+            f = f - np.log(np.maximum(share * states, 1e-300))
+            log_sum, p = _denominator(u, f)
+    raise ArithmeticError("MBAR did not converge")
+
+
+def weights(u: np.ndarray, f: np.ndarray, state: int) -> np.ndarray:
+    """Each sample's normalised weight in one of the states."""
+    log_weight = -u[state] - _denominator(u, f)[0]
+    w = np.exp(log_weight - log_weight.max())
+    return w / w.sum()

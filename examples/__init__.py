@@ -1,0 +1,1 @@
+"""The paper's examples. They are installed as the package `diffsim_examples`."""

@@ -1,0 +1,49 @@
+"""Alanine dipeptide in vacuum (§5.3): β ⇄ C7ax, with five dihedrals that are all treated alike."""
+
+import math
+from collections.abc import Sequence
+
+from bias import Bias, PeriodicNetwork
+from descriptors import Dihedrals
+from diffsim import Langevin, Settings, System, fit_wells
+from diffsim_tools.case import Case
+from diffsim_tools.errors import command
+from diffsim_tools.molecule import alanine_dipeptide
+from diffsim_tools.options import example_options
+from diffsim_tools.training import run_training
+
+DIHEDRALS = {
+    "phi": (4, 6, 8, 14),
+    "psi": (6, 8, 14, 16),
+    "theta1": (1, 4, 6, 8),
+    "theta2": (8, 14, 16, 18),
+    "methyl": (4, 6, 8, 10),
+}
+
+
+@command
+def main(argv: Sequence[str] | None = None) -> None:
+    options = example_options("alanine", __doc__, argv)
+
+    molecule, minima = alanine_dipeptide()
+    dihedrals = Dihedrals(list(DIHEDRALS.values()), len(molecule.atoms))
+    masses, temperature = molecule.masses.repeat(3), options.temperature or 300.0
+
+    # The wells are fitted under high friction, which warms the minima up quickly.
+    bath = Langevin(masses, temperature, friction=10.0)
+    wells = fit_wells(molecule.potential, bath, minima, dihedrals, steps=3000, seed=options.seed)
+    system = System(molecule.potential, Langevin(masses, temperature, friction=0.1), wells)
+
+    if options.paper:
+        network = PeriodicNetwork(5, 50, math.pi / 10, hidden=[150] * 3, seed=options.seed)
+        settings = Settings.paper(steps=10_000, epochs=301)
+    else:
+        network = PeriodicNetwork(5, 16, math.pi / 8, hidden=[32, 32], seed=options.seed)
+        settings = Settings(steps=4000, epochs=50)
+
+    case = Case("alanine", system, tuple(DIHEDRALS), plane=(0, 1), steps=10_000, molecule=molecule)
+    run_training(case, Bias(network, dihedrals), settings, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""Müller–Brown with three springs (§5.2): a network must find the two coordinates that matter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bias import Bias, Network
+from diffsim import Langevin, Settings, System, fit_wells
+from diffsim_tools.case import Case
+from diffsim_tools.coordinate import learn_coordinate
+from diffsim_tools.errors import command
+from diffsim_tools.options import example_options
+from diffsim_tools.training import run_training
+from potentials import MuellerBrown5D
+
+
+@command
+def main(argv: Sequence[str] | None = None) -> None:
+    options = example_options("mb5d", __doc__, argv)
+
+    potential = MuellerBrown5D()
+    dynamics = Langevin(np.full(5, 0.01), temperature=options.temperature or 300.0, friction=1.0)
+    wells = fit_wells(potential, dynamics, potential.minima, quantile=0.95, seed=options.seed)
+
+    if options.paper:
+        hidden, settings = [150] * 4, Settings.paper(steps=20_000, epochs=66)
+    else:
+        # Both losses wait for the launch to be forgotten. Otherwise the bias learns a bowl that
+        # swings each replica across once and then holds it in the middle.
+        hidden, settings = [48, 48], Settings(8000, 70, forward_after=2000, start_after=2000)
+
+    # All five inputs are treated alike: centred between the wells, and divided by one scale.
+    frames = np.concatenate([well.frames for well in wells])
+    bias = Bias(Network(frames.mean(axis=0), frames.std(axis=0).max(), hidden, options.seed))
+
+    labels = "x1", "x2", "x3", "x4", "x5"
+    case = Case("mb5d", System(potential, dynamics, wells), labels, plane=(0, 2), steps=20_000)
+    learn_coordinate(run_training(case, bias, settings, options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from helpers import DIHEDRALS, QUICK, diffsim
+
+from descriptors import Dihedrals
+from diffsim import Langevin, fit_wells
+from diffsim_tools.molecule import alanine_dipeptide
+
+
+@pytest.fixture(scope="session")
+def alanine():
+    return alanine_dipeptide()[0]
+
+
+@pytest.fixture(scope="session")
+def alanine_wells():
+    molecule, minima = alanine_dipeptide()
+    bath = Langevin(molecule.masses.repeat(3), 300, 10)
+    return fit_wells(molecule.potential, bath, minima, Dihedrals(DIHEDRALS, 22), 1600, replicas=8)
+
+
+@pytest.fixture(scope="session")
+def frames(alanine_wells):
+    """Thermal frames of alanine from both wells."""
+    return np.concatenate([well.frames[:4] for well in alanine_wells])
+
+
+@pytest.fixture(scope="session")
+def pdbs(tmp_path_factory):
+    """A folder with beta.pdb and c7ax.pdb."""
+    pytest.importorskip("openmm")
+    from peptides import write_pdb
+
+    folder = tmp_path_factory.mktemp("pdbs")
+    write_pdb(folder / "beta.pdb", ["ALA"], [-140, 155])
+    write_pdb(folder / "c7ax.pdb", ["ALA"], [70, -60])
+    return folder
+
+
+@pytest.fixture(scope="session")
+def molecule_run(pdbs, tmp_path_factory):
+    """A short `diffsim train`. Tests that write into it must copy it first."""
+    out = tmp_path_factory.mktemp("molecule") / "run"
+    diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", out, *QUICK)
+    return out
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run a command that must fail with one line, and return that line."""
+
+    def run(*args):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            diffsim(*args)
+        lines = [line for line in capsys.readouterr().err.splitlines() if line and "%|" not in line]
+        assert stop.value.code == 1 and len(lines) == 1, lines
+        assert lines[0].startswith("error: ") and "; " in lines[0]
+        return lines[0]
+
+    return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of the time of a tiny run."""
+    monkeypatch.setattr("diffsim_tools.figures.draw_run", lambda run: None)
+    monkeypatch.setattr("diffsim_examples.mb2d.learn_coordinate", lambda run: None)
+    monkeypatch.setattr("diffsim_examples.mb5d.learn_coordinate", lambda run: None)

@@ -1,0 +1,58 @@
+"""Small systems and commands that several test files use."""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from bias import Bias, GaussianGrid, Network, PeriodicNetwork
+from descriptors import Dihedrals
+from diffsim import Langevin, System, fit_wells
+from diffsim_tools.cli import main
+from potentials import MuellerBrown
+
+ROOT = Path(__file__).parents[1]
+PROGRAM = [sys.executable, "-m", "diffsim_tools"]
+DIHEDRALS = [(4, 6, 8, 14), (6, 8, 14, 16), (1, 4, 6, 8), (8, 14, 16, 18), (4, 6, 8, 10)]
+QUICK = "--epochs 2 --replicas 8 --steps 250 --evaluation-replicas 8 --evaluation-steps 200".split()
+QUICK += ["--workers", "1"]
+
+
+def diffsim(*args):
+    main([str(arg) for arg in args])
+
+
+def rough(f, size=0.3):
+    """A new bias is flat, and a flat one would pass any check."""
+    f.theta[:] += np.random.default_rng(1).normal(0, size, f.theta.shape)
+    return f
+
+
+def grid_bias():
+    return Bias(rough(GaussianGrid(-10, 55, 20, 4)))
+
+
+def network_bias():
+    return Bias(rough(Network([30, 0, 20, 0, 0], 10, [7, 6, 5])))
+
+
+def periodic_bias():
+    return Bias(rough(PeriodicNetwork(5, 6, 0.8, [7, 5])), Dihedrals(DIHEDRALS, 22))
+
+
+def model_points(dof, count=6):
+    x = np.random.default_rng(2).normal(0, 2, (count, dof))
+    x[:, [0, dof // 2]] += np.linspace([22, 30], [41, 9], count)
+    return x
+
+
+def model_system():
+    U, dynamics = MuellerBrown(), Langevin(np.full(2, 0.1), 10, 0.1, launch_temperature=300)
+    return System(U, dynamics, fit_wells(U, dynamics, U.minima, steps=2000, replicas=32))
+
+
+def history(folder):
+    """A run's history, without the timings."""
+    with open(folder / "history.csv") as file:
+        return [{k: v for k, v in row.items() if k != "seconds"} for row in csv.DictReader(file)]

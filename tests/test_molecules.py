@@ -1,0 +1,255 @@
+"""A user's files: the forms that must load alike, and those that must be refused."""
+
+import io
+import json
+import re
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from helpers import QUICK, diffsim, history
+from numpy.testing import assert_allclose, assert_array_equal
+
+from diffsim_tools import load_molecule, storage
+from diffsim_tools.bond_graph import BondGraph
+from diffsim_tools.loading import with_positions
+from diffsim_tools.structures import FF19SB, MAX_ATOMS, read_structure
+
+openmm = pytest.importorskip("openmm")
+app = pytest.importorskip("openmm.app")
+
+CELL = "CRYST1   20.000   20.000   20.000  90.00  90.00  90.00 P 1           1\n"
+WATER = "HETATM   23  O   HOH B   4       9.000   9.000   9.000  1.00  0.00           O\n"
+
+
+def atom_lines(text):
+    return [line + "\n" for line in text.splitlines() if line.startswith(("ATOM", "HETATM"))]
+
+
+def moved(text, change):
+    """The PDB text with its coordinates changed."""
+    lines = atom_lines(text)
+    xyz = change(np.array([[float(line[n : n + 8]) for n in (30, 38, 46)] for line in lines]))
+    return "".join(
+        line[:30] + "".join(f"{c:8.3f}" for c in r) + line[54:]
+        for line, r in zip(lines, xyz, strict=True)
+    )
+
+
+def model(number, text):
+    return f"MODEL     {number:4d}\n{''.join(atom_lines(text))}ENDMDL\n"
+
+
+FORMS = {
+    "CRLF": lambda t: t.replace("\n", "\r\n").encode(),
+    "CR": lambda t: t.replace("\n", "\r").encode(),
+    "byte-order mark": lambda t: t.encode("utf-8-sig"),
+    "Latin-1": lambda t: f"REMARK 1.5 Å é\n{t}".encode("latin-1"),
+    "UTF-16": lambda t: t.encode("utf-16"),
+    "UTF-16, no mark": lambda t: t.encode("utf-16-be"),
+    "trimmed": lambda t: "".join(line[:54] + "\n" for line in atom_lines(t)).encode(),
+    "blank lines": lambda t: ("\n" + t.replace("\n", "\n\n")).encode(),
+    "no END": lambda t: "".join(atom_lines(t)).rstrip().encode(),
+    "all ATOM": lambda t: t.replace("HETATM", "ATOM  ").encode(),
+    "old hydrogen names": lambda t: re.sub(r" HB(\d) ", r"\1HB  ", t).encode(),
+    "a cell": lambda t: (CELL + t).encode(),
+    "two models": lambda t: (model(1, t) + model(2, moved(t, lambda r: r + 1))).encode(),
+}
+
+
+@pytest.fixture(scope="module")
+def beta(pdbs):
+    return load_molecule(pdbs / "beta.pdb")
+
+
+def assert_same(molecule, other, atol=0):
+    assert_allclose(molecule.positions, other.positions, atol=atol + 1e-12)
+    x = other.positions[None]
+    assert_allclose(molecule.potential.gradient(x), other.potential.gradient(x), atol=1e-8)
+    assert_array_equal(molecule.masses, other.masses)
+
+
+def test_the_packaged_alanine_is_what_a_pdb_gives(beta, alanine):
+    assert beta.atoms == alanine.atoms
+    assert_allclose(
+        beta.potential.energy(beta.positions[None]), alanine.potential.energy(beta.positions[None])
+    )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_ordinary_files_load_like_clean_ones(form, pdbs, beta, tmp_path):
+    path = tmp_path / "mon modèle β.PDB"
+    path.write_bytes(FORMS[form]((pdbs / "beta.pdb").read_text()))
+    assert_same(load_molecule(path), beta)
+
+
+def test_mmcif(pdbs, beta, tmp_path):
+    pdb, text = app.PDBFile(str(pdbs / "beta.pdb")), io.StringIO()
+    app.PDBxFile.writeFile(pdb.topology, pdb.positions, text)
+    (tmp_path / "beta.cif").write_text(text.getvalue())
+    assert_same(load_molecule(tmp_path / "beta.cif"), beta)
+
+
+@pytest.fixture(scope="module")
+def system_xml(pdbs):
+    topology = app.PDBFile(str(pdbs / "beta.pdb")).topology
+    return openmm.XmlSerializer.serialize(app.ForceField(FF19SB).createSystem(topology))
+
+
+@pytest.mark.parametrize("title", ["a title", ""])
+def test_amber_coordinates_with_a_serialised_system(title, beta, system_xml, tmp_path):
+    rows = ["".join(f"{c:12.7f}" for c in row) for row in beta.positions.reshape(-1, 6)]
+    (tmp_path / "beta.rst7").write_text("\r\n".join([title, "    22", *rows, "", ""]))
+    (tmp_path / "system.xml").write_text(system_xml, encoding="utf-16")
+    assert_same(load_molecule(tmp_path / "beta.rst7", tmp_path / "system.xml"), beta, atol=1e-6)
+
+
+def test_a_product_in_another_order_is_matched_by_name(pdbs, beta, tmp_path):
+    lines = atom_lines((pdbs / "c7ax.pdb").read_text())
+    (tmp_path / "shuffled.pdb").write_text("".join(lines[:6] + lines[6:16][::-1] + lines[16:]))
+    product = with_positions(beta, read_structure(tmp_path / "shuffled.pdb"))
+    assert_array_equal(product.positions, load_molecule(pdbs / "c7ax.pdb").positions)
+
+
+def test_the_bond_graph(beta, tmp_path):
+    from peptides import write_pdb
+
+    graph = BondGraph(beta)
+    usual = [[1, 4, 6, 8], [4, 6, 8, 14], [6, 8, 14, 16], [8, 14, 16, 18]]
+    assert graph.rotatable_dihedrals() == usual
+    assert graph.stereocentres() == [8] and len(graph.peptide_bonds()) == 2
+    write_pdb(tmp_path / "phe.pdb", ["GLY", "PHE"], [-80, 70] * 2)
+    graph = BondGraph(load_molecule(tmp_path / "phe.pdb"))
+    assert len(graph.rotatable_dihedrals()) == 9 and len(graph.stereocentres()) == 1
+
+
+def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figures):
+    product = tmp_path / "models.pdb"
+    product.write_bytes(FORMS["two models"]((pdbs / "c7ax.pdb").read_text()))
+    flags = "--dihedral", 5, 7, "ALA2:CA", "ALA2:C", "--out", tmp_path / "run"
+    diffsim("train", pdbs / "beta.pdb", product, *flags, *QUICK)
+    out = capsys.readouterr().out
+    assert "the first is used" in out and re.search(
+        r"ACE1:C ALA2:N ALA2:CA ALA2:C +-2\.4\d +1\.2", out
+    )
+    assert storage.load_case(tmp_path / "run").descriptor.atoms.tolist() == [[4, 6, 8, 14]]
+
+
+def test_a_molecule_resumes_only_as_itself(pdbs, molecule_run, tmp_path, refused, no_figures):
+    run = shutil.copytree(molecule_run, tmp_path / "run")
+    beta, c7ax, flags = (
+        pdbs / "beta.pdb",
+        pdbs / "c7ax.pdb",
+        ("--out", run, "--resume", "--workers", 1),
+    )
+    assert "another pair of structures" in refused("train", c7ax, beta, *flags)
+    diffsim("train", beta, c7ax, *flags, "--epochs", 3)
+    assert history(run)[:2] == history(molecule_run) and len(history(run)) == 3
+    assert json.loads((run / "summary.json").read_text())["unphysical_replicas"] == 0
+
+
+def test_a_flipped_peptide_bond_is_counted(molecule_run):
+    from bias import Bias
+    from descriptors import Dihedrals
+    from diffsim import Settings
+    from diffsim_tools.evaluation import evaluate
+    from forcefield import Torsions
+
+    to_cis = Bias(
+        Torsions(np.array([60.0]), np.ones(1), np.full(1, np.pi)), Dihedrals([(1, 4, 6, 8)], 22)
+    )
+    sides = evaluate(storage.load_case(molecule_run), to_cis, Settings(400, 0, replicas=4), map)
+    assert all(side.unphysical.all() for side in sides)
+
+
+def test_transitions_open_as_trajectories(molecule_run, tmp_path):
+    from diffsim_tools.evaluation import Evaluation
+    from diffsim_tools.trajectories import write_transitions
+
+    case = storage.load_case(molecule_run)
+    a, b = (w.frames[w.contains(case.descriptor.at(w.frames).value)][:2] for w in case.system.wells)
+    sides = [Evaluation(*[None] * 4, np.concatenate(film)[None]) for film in ((a, b), (a[:0], b))]
+    write_transitions(tmp_path, case, sides)
+    (path,) = tmp_path.iterdir()
+    assert app.PDBFile(str(path)).getNumFrames() == 3
+    angles = pytest.importorskip("mdtraj").compute_phi(pytest.importorskip("mdtraj").load(path))[1]
+    assert_allclose(angles[:, 0], case.descriptor.at(np.array([*a, b[0]])).value[:, 1], atol=5e-3)
+
+
+def without(text, pattern):
+    return "".join(line for line in atom_lines(text) if not re.search(pattern, line))
+
+
+BAD_STRUCTURES = {
+    "empty": lambda t: " \n",
+    "truncated at": lambda t: t[: t.index("HB2") + 25],
+    "truncated": lambda t: "".join(atom_lines(t)[:12]),
+    "no ATOM": lambda t: "a shopping list\n",
+    "hydrogens": lambda t: without(t, r" H  $"),
+    "missing hydrogens": lambda t: without(t, " HA "),
+    "overlap": lambda t: moved(t, lambda r: np.array([*r[:-1], r[0]])),
+    "opposite chirality": lambda t: moved(t, lambda r: -r),
+    "does not fit": lambda t: moved(t, lambda r: 2 * r),
+    "not finite": lambda t: moved(t, lambda r: r * np.nan),
+    "solvent": lambda t: "".join(atom_lines(t)) + WATER,
+    "past the limit": lambda t: "".join(
+        WATER[:22] + f"{n:4d}" + WATER[26:] for n in range(MAX_ATOMS + 1)
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_STRUCTURES)
+def test_bad_structures(cause, pdbs, tmp_path, refused):
+    (bad := tmp_path / "bad.pdb").write_text(BAD_STRUCTURES[cause]((pdbs / "c7ax.pdb").read_text()))
+    for pair in (bad, pdbs / "beta.pdb"), (pdbs / "beta.pdb", bad):
+        assert cause in refused("train", *pair, "--out", tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_bad_pairs(pdbs, tmp_path, refused, monkeypatch):
+    from peptides import write_pdb
+
+    monkeypatch.chdir(tmp_path)
+    beta, c7ax = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
+    write_pdb(tmp_path / "glycine.pdb", ["GLY"], [80, -70])
+    assert "exists" in refused("train", beta, "nothing.pdb")
+    assert "different molecule" in refused("train", beta, "glycine.pdb")
+    assert "same well" in refused("train", beta, beta)
+    assert "names 3 atoms" in refused("train", beta, c7ax, "--dihedral", "C", 7, 9, 15)
+    assert "not four" in refused("train", beta, c7ax, "--dihedral", 7, 7, 9, 15)
+    assert "memory" in refused("train", beta, c7ax, "--replicas", 10**8)
+    monkeypatch.setattr(BondGraph, "rotatable_dihedrals", lambda self: [])
+    assert "no rotatable bond" in refused("train", beta, c7ax)
+    monkeypatch.setitem(sys.modules, "openmm.app", None)
+    assert 'pip install ".[openmm]"' in refused("train", beta, c7ax)
+
+
+def nonbonded(system):
+    return next(f for f in system.getForces() if isinstance(f, openmm.NonbondedForce))
+
+
+BAD_SYSTEMS = {
+    "constraints": lambda s: s.addConstraint(0, 1, 0.109),
+    "virtual sites": lambda s: s.setVirtualSite(0, openmm.TwoParticleAverageSite(1, 2, 0.5, 0.5)),
+    "CustomBondForce": lambda s: s.addForce(openmm.CustomBondForce("r")),
+    "GBSAOBCForce": lambda s: s.addForce(openmm.GBSAOBCForce()),
+    "periodic": lambda s: nonbonded(s).setNonbondedMethod(openmm.NonbondedForce.PME),
+    "cutoff": lambda s: nonbonded(s).setNonbondedMethod(openmm.NonbondedForce.CutoffNonPeriodic),
+    "has 23 atoms": lambda s: (s.addParticle(1), nonbonded(s).addParticle(0, 1, 0)),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_SYSTEMS)
+def test_bad_systems(cause, pdbs, system_xml, tmp_path, refused):
+    BAD_SYSTEMS[cause](system := openmm.XmlSerializer.deserialize(system_xml))
+    (path := tmp_path / "system.xml").write_text(openmm.XmlSerializer.serialize(system))
+    assert cause in refused("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--topology", path)
+
+
+def test_a_truncated_topology(pdbs, system_xml, tmp_path, refused):
+    for text in system_xml[:5000], "%VERSION\n%FLAG POINTERS\n":
+        (path := tmp_path / "topology").write_text(text)
+        assert "truncated" in refused(
+            "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--topology", path
+        )
