@@ -15,6 +15,10 @@ import scipy.sparse
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 T = TypeVar("T")
 
+# Once glibc has freed a block this large, it keeps freed memory for reuse. Until then it gives a
+# step's temporaries back to the kernel, and every step pays page faults that can double its time.
+np.empty(30_000_000, np.uint8)
+
 
 def get_module(backend: str) -> Any:
     """The module named "numpy" or "cupy". CuPy is imported only when asked for."""
@@ -28,6 +32,11 @@ def module_of(x: Array) -> Any:
 def to_host(x: Array) -> np.ndarray:
     """x as a NumPy array. This waits for the device."""
     return x if isinstance(x, np.ndarray) else x.get()
+
+
+def replicas_last(frames: Array) -> Array:
+    """The same (..., replicas, dof) array with the replicas contiguous in memory."""
+    return module_of(frames).ascontiguousarray(frames.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def place(thing: T, xp: Any, dtype: Any = np.float32) -> T:

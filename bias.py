@@ -15,12 +15,14 @@ import numpy as np
 
 from array_module import Array, module_of
 from descriptors import Coordinates, Descriptor
-from mlp import MLP
+from mlp import MLP, Tape
 from potentials import Composed, Potential
 
 
 class Trainable(Potential, Protocol):
-    theta: Array  # flat
+    @property
+    def theta(self) -> Array:
+        """All the parameters as one flat vector, to be changed in place."""
 
     def parameter_gradient(self, xi: Array, v: Array) -> Array: ...
 
@@ -48,8 +50,9 @@ class GaussianGrid:
 
     def __init__(self, low: float, high: float, count: int, sigma: float) -> None:
         self.low, self.high, self.count, self.sigma = float(low), float(high), count, float(sigma)
-        self.centres = np.linspace(low, high, count)[:, None]
         self.theta = np.zeros(count * count)
+        # With rows (1, c), all the c − ξ are one matrix product, which is faster than a broadcast.
+        self.centres = np.stack([np.ones(count), np.linspace(low, high, count)], axis=1)
 
     @property
     def h(self) -> Array:
@@ -57,12 +60,14 @@ class GaussianGrid:
 
     def _basis(self, xi: Array) -> tuple[Array, Array]:
         """g = exp(−(ξ − c)²/2σ²) and d = (c − ξ)/σ², so that g′ = d g. Both (2, count, batch)."""
-        xp, scale = module_of(xi), self.sigma**-2
-        d = self.centres * scale - xi.T[:, None] * scale
-        # Far tails are held at e⁻³⁶, below rounding, since denormal numbers slow a CPU down.
+        xp = module_of(xi)
+        line = xp.ones((2, 2, len(xi)), xp.result_type(xi, self.theta))
+        line[:, 0] = -xi.T
+        d = self.centres @ (line / self.sigma**2)
         g = d * d
-        g *= -0.5 / scale
-        return xp.exp(xp.maximum(g, -36.0, out=g), out=g), d
+        g *= -0.5 * self.sigma**2 / math.log(2)  # exp2 is the faster exponential
+        # Far tails are held at 2⁻⁵², the size of rounding, since denormal numbers are slow.
+        return xp.exp2(g.clip(-52, 0, out=g), out=g), d
 
     def energy(self, xi: Array) -> Array:
         (gx, gy), _ = self._basis(xi)
@@ -72,13 +77,15 @@ class GaussianGrid:
         # ∂B/∂x = g′(x)ᵀ h g(y) and ∂B/∂y = g′(y)ᵀ hᵀ g(x).
         g, d = self._basis(xi)
         d *= g
-        return module_of(xi).einsum("cir,cir->cr", d, self._across(g)).T
+        d *= self._across(g)
+        return d.sum(axis=1).T
 
     def hvp(self, xi: Array, v: Array) -> Array:
         # The product rule on the gradient, with g″ = (d² − 1/σ²) g.
         g, d = self._basis(xi)
-        g1, g2, v = d * g, (d * d - self.sigma**-2) * g, v.T[:, None]
-        return (g2 * v * self._across(g) + g1 * self._across(g1 * v)).sum(axis=1).T
+        g1, g2 = d * g, (d * d - self.sigma**-2) * g
+        own, mixed = (g2 * self._across(g)).sum(axis=1), (g1[0] * (self.h @ g1[1])).sum(axis=0)
+        return (own * v.T + mixed * v.T[::-1]).T
 
     def parameter_gradient(self, xi: Array, v: Array) -> Array:
         # v·∇B = vₓ g′(x)ᵀ h g(y) + v_y g(x)ᵀ h g′(y) is linear in h.
@@ -117,11 +124,11 @@ class Network:
 
     def hvp(self, xi: Array, v: Array) -> Array:
         tape = self.mlp.forward(self._inputs(xi), order=2)
-        return self.mlp.second_order(tape, v.T / self.scale)[0].T / self.scale
+        return self.mlp.gradient_and_hvp(tape, v.T / self.scale)[1].T / self.scale
 
     def parameter_gradient(self, xi: Array, v: Array) -> Array:
         tape = self.mlp.forward(self._inputs(xi), order=2)
-        return self.mlp.second_order(tape, v.T / self.scale)[1]
+        return self.mlp.parameter_gradient(tape, v.T / self.scale)
 
 
 class PeriodicNetwork:
@@ -145,37 +152,41 @@ class PeriodicNetwork:
         return self.mlp.theta
 
     def _basis(self, xi: Array) -> tuple[Array, Array, Array]:
-        """g, with c = cos(ξ − c)/σ² and its derivative d. All (angles × count, batch)."""
+        """g as (angles, count, batch); the point (cos ξ, sin ξ) and its derivative in ξ.
+
+        With the exponent's c = waves @ point and d = c′ = waves @ tangent, g′ = d g.
+        """
         xp = module_of(xi)
         cos, sin = xp.cos(xi.T)[:, None], xp.sin(xi.T)[:, None]
-        c = (self.waves @ xp.concatenate([cos, sin], axis=1)).reshape(-1, len(xi))
-        d = (self.waves @ xp.concatenate([-sin, cos], axis=1)).reshape(-1, len(xi))
-        return xp.exp(c - self.sigma**-2), c, d
+        point, tangent = xp.concatenate([cos, sin], axis=1), xp.concatenate([-sin, cos], axis=1)
+        g = self.waves @ point
+        g -= self.sigma**-2
+        return xp.exp(g, out=g), point, tangent
 
-    def _spread(self, v: Array) -> Array:
-        """Repeat each angle's entry for each of its Gaussians."""
-        return v.T.repeat(self.count, axis=0)
-
-    def _gather(self, w: Array) -> Array:
-        """Sum over each angle's Gaussians: the transpose of `_spread`."""
-        return w.reshape(self.angles, self.count, -1).sum(axis=1).T
+    def _forward(self, g: Array, order: int) -> Tape:
+        return self.mlp.forward(g.reshape(self.angles * self.count, -1), order)
 
     def energy(self, xi: Array) -> Array:
-        return self.mlp.forward(self._basis(xi)[0], order=0).output[0]
+        return self._forward(self._basis(xi)[0], order=0).output[0]
 
     def gradient(self, xi: Array) -> Array:
-        # ∂f/∂ξ = Σ g′ ∂f/∂g, with g′ = d g.
-        g, _, d = self._basis(xi)
-        return self._gather(d * g * self.mlp.input_gradient(self.mlp.forward(g)))
+        # ∂f/∂ξ = Σ d g ∂f/∂g. Summing over the Gaussians first saves forming d.
+        g, _, tangent = self._basis(xi)
+        g *= self.mlp.input_gradient(self._forward(g, order=1)).reshape(g.shape)
+        return (tangent * (self.waves.T @ g)).sum(axis=1).T
 
     def hvp(self, xi: Array, v: Array) -> Array:
-        # The curvature of the MLP along g′v, then that of the basis, g″ = (d² − c) g.
-        g, c, d = self._basis(xi)
-        tape, v = self.mlp.forward(g, order=2), self._spread(v)
-        of_mlp = d * g * self.mlp.second_order(tape, d * g * v)[0]
-        return self._gather(of_mlp + (d * d - c) * g * v * self.mlp.input_gradient(tape))
+        # Moving ξ along v moves the MLP's input along ġ = d g v, and d by −c v. Apply the product
+        # rule to each of the gradient's three factors.
+        g, point, tangent = self._basis(xi)
+        tape, g_dot = self._forward(g, order=2), self.waves @ (tangent * v.T[:, None]) * g
+        first, second = self.mlp.gradient_and_hvp(tape, g_dot.reshape(-1, len(xi)))
+        first, second = first.reshape(g.shape), second.reshape(g.shape)
+        turning = -point * v.T[:, None] * (self.waves.T @ (g * first))
+        return (turning + tangent * (self.waves.T @ (g_dot * first + g * second))).sum(axis=1).T
 
     def parameter_gradient(self, xi: Array, v: Array) -> Array:
-        # Moving ξ along v moves the MLP's input along g′v.
-        g, _, d = self._basis(xi)
-        return self.mlp.second_order(self.mlp.forward(g, order=2), d * g * self._spread(v))[1]
+        # v·∇f is the MLP's own rate of change along ġ.
+        g, _, tangent = self._basis(xi)
+        g_dot = self.waves @ (tangent * v.T[:, None]) * g
+        return self.mlp.parameter_gradient(self._forward(g, order=2), g_dot.reshape(-1, len(xi)))

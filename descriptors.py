@@ -6,7 +6,7 @@ With J = ∂ξ/∂x:
     .value       ξ                       (replicas, size)
     .push(v)     J v                     (replicas, size)
     .pull(w)     Jᵀ w                    (replicas, dof)
-    .bend(w, v)  Σₖ wₖ (∂²ξₖ/∂x²) v      (replicas, dof)
+    .bend(w, v)  Σₖ wₖ (∂²ξₖ/∂x²) v      (replicas, dof), only if ξ is `Curved`
 
 Inside this file the replica axis is last, so that every operation runs over contiguous memory.
 """
@@ -27,7 +27,6 @@ class Measured(Protocol):
 
     def push(self, v: Array) -> Array: ...
     def pull(self, w: Array) -> Array: ...
-    def bend(self, w: Array, v: Array) -> Array: ...
 
 
 class Descriptor(Protocol):
@@ -81,9 +80,6 @@ class _Linear:
     def pull(self, w: Array) -> Array:
         return w if self.matrices is None else (self.matrices[1] @ w.T).T
 
-    def bend(self, w: Array, v: Array) -> Array:
-        return module_of(v).zeros_like(v)
-
 
 class Internal:
     """Internal coordinates of a molecule: one for each row of atom indices in `atoms`.
@@ -93,7 +89,7 @@ class Internal:
     """
 
     periodic = False
-    geometry: type["_Geometry"]
+    geometry: type["Curved"]
 
     def __init__(self, atoms: Sequence[Sequence[int]] | np.ndarray, atom_count: int) -> None:
         self.atoms = _checked(atoms, atom_count)
@@ -114,8 +110,8 @@ class Internal:
         return self.geometry(self, self.vectors(x))
 
 
-class _Geometry:
-    """One kind of q(u). A subclass gives `value`, w ∂q/∂u and w (∂²q/∂u²) du."""
+class Curved:
+    """An internal coordinate q(u), measured. A subclass gives q, w ∂q/∂u and w (∂²q/∂u²) du."""
 
     value: Array
 
@@ -143,7 +139,7 @@ class _Geometry:
         return self.internal.scatter(self.hvp(w.T, self.internal.vectors(v)))
 
 
-class _Distance(_Geometry):
+class _Distance(Curved):
     def measure(self) -> Array:
         self.r = module_of(self.u).sqrt(_dot(self.u[0], self.u[0]))
         return self.r
@@ -157,7 +153,7 @@ class _Distance(_Geometry):
         return (du - self.u * (_dot(self.u[0], du[0]) / self.r**2)) * (w / self.r)
 
 
-class _Angle(_Geometry):
+class _Angle(Curved):
     """The angle θ at the middle atom. With e₀ and e₁ the unit vectors, cos θ = −e₀·e₁."""
 
     def measure(self) -> Array:
@@ -184,7 +180,7 @@ class _Angle(_Geometry):
         return (dn - n * (stretch - cos * dcos / self.sin**2)) * (w / self.sin / self.length)
 
 
-class _Dihedral(_Geometry):
+class _Dihedral(Curved):
     """The angle φ about u₁ between the normals n₀ = u₀×u₁ and n₁ = u₁×u₂, with IUPAC's sign."""
 
     def measure(self) -> Array:

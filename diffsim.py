@@ -15,7 +15,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from adjoint import exact_adjoints, minibatch_update, partial_adjoints
-from array_module import Array, get_module, module_of, place, standard_normal, to_host
+from array_module import (
+    Array,
+    get_module,
+    module_of,
+    place,
+    replicas_last,
+    standard_normal,
+    to_host,
+)
 from bias import Bias
 from descriptors import Coordinates, Descriptor, difference
 from mlp import Adam
@@ -83,10 +91,10 @@ class Langevin:
 def simulate(U: Potential, dynamics: Langevin, x: Array, steps: int, rng: Any) -> Iterator[Array]:
     """Launch replicas from x and yield x₁ … x_steps, a stretch at a time so as to bound memory."""
     xp = module_of(x)
-    x, p = xp.asfortranarray(x), dynamics.launch(rng, len(x))
+    x, p = replicas_last(x), dynamics.launch(rng, len(x))
     for done in range(0, steps, STRETCH):
         frames, p = dynamics.run(U, x, p, min(STRETCH, steps - done), rng)
-        x = xp.asfortranarray(frames[-1])
+        x = replicas_last(frames[-1])
         if not xp.isfinite(x).all():
             step = done + 1 + int(xp.isfinite(frames).all(axis=(1, 2)).argmin())
             raise BlowUp(f"the dynamics blew up at step {step}")
@@ -245,7 +253,7 @@ class Block:
     seed: tuple[int, ...]  # all its randomness comes from this, whoever runs it
 
     def begin(self) -> tuple[Potential, Langevin, Well, Well, np.random.Generator, Any]:
-        """On the device: U₀ + B, the dynamics, home and away; then generators for picks and noise."""
+        """U₀ + B, the dynamics, home and away on the device; generators for picks and noise."""
         xp, system = get_module(self.settings.backend), self.system
         U = biased(system.potential, self.bias) if self.bias else system.potential
         parts = U, system.dynamics, system.wells[self.start], system.wells[1 - self.start]
@@ -311,7 +319,7 @@ def carry_back(
     loss: PathLoss, U: Potential, dynamics: Langevin, settings: Settings
 ) -> tuple[Array, Array]:
     """The frames of every window that has a loss, and their adjoints. Both are (frames, dof)."""
-    frames, dL_dx = loss.frames[:-1, loss.missed], loss.gradient()
+    frames, dL_dx = replicas_last(loss.frames[:-1, loss.missed]), replicas_last(loss.gradient())
     if settings.exact:
         adjoints = exact_adjoints(U, dynamics, frames, dL_dx)
     else:
@@ -345,9 +353,8 @@ def train(
         out = Outcome(*(np.concatenate(parts) for parts in zip(*outcomes, strict=True)))
         half = [(settings.replicas + 1) // 2]
         success = [float(side.mean()) for side in np.split(out.arrived, half)]
-        # Steps shrink as the weaker direction improves, so that they do not undo what works.
-        failure = max((side > 0).mean() for side in np.split(out.loss_forward, half))
-        aim = settings.bias_step * max(float(failure), 0.1)
+        failure = max(float((side > 0).mean()) for side in np.split(out.loss_forward, half))
+        aim = settings.bias_step * step_share(failure, progress.history)
         change = update(bias, progress, settings, out.xi, out.v, aim) if len(out.xi) else 0.0
         hvps = int(out.windows.sum()) * settings.window
         progress.history.append(
@@ -363,6 +370,13 @@ def train(
             }
         )
         yield progress.history[-1]
+
+
+def step_share(failure: float, history: list[dict[str, float]]) -> float:
+    """Steps shrink as the weaker direction fails less, so that they do not undo what works, and
+    with each epoch that crossed both ways, so that the gradient's noise averages out."""
+    crossing = sum(min(row["success_forward"], row["success_backward"]) > 0.1 for row in history)
+    return max(failure, 0.1) / (1 + crossing / 15)
 
 
 def update(

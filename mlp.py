@@ -19,20 +19,23 @@ from array_module import Array, module_of
 
 def sigmoid(z: Array) -> Array:
     """s = 1/(1 + e⁻ᶻ), through tanh, which cannot overflow. Its derivative is s(1 − s)."""
-    s = module_of(z).tanh(0.5 * z)
+    s = 0.5 * z
+    module_of(z).tanh(s, out=s)  # in place here and below, so that a layer stays in the cache
     s += 1
     s *= 0.5
     return s
 
 
 def silu(z: Array, order: int) -> list[Array]:
-    """σ = z s and its derivatives up to `order`."""
+    """σ = z s, then σ′ = s + σ(1 − s) and σ″ = (1 − s)(2s + σ(1 − 2s)), up to `order`."""
     s = sigmoid(z)
     out = [z * s]
     if order >= 1:
-        out.append(s + out[0] * (1 - s))
+        out.append(1 - s)
+        out[1] *= out[0]
+        out[1] += s
     if order >= 2:
-        out.append(s * (1 - s) * (2 + z * (1 - 2 * s)))
+        out.append((1 - s) * (2 * out[1] - out[0]))  # the same, with σ′ put in
     return out
 
 
@@ -56,7 +59,7 @@ class Tape:
 
 
 class MLP:
-    """Layers of the given sizes. With `flat` the last one starts at zero, and so does the output."""
+    """Layers of the given sizes. With `flat` the last starts at zero, and so does the output."""
 
     def __init__(
         self,
@@ -106,13 +109,27 @@ class MLP:
     def input_gradient(self, tape: Tape) -> Array:
         """∇B for a network with one output B: `backward` from g = 1, without its work on θ."""
         *hidden, (W_out, _) = self.layers()
-        g = W_out.T
+        g = W_out.T.repeat(tape.output.shape[1], axis=1)
         for (W, _), slope in zip(hidden[::-1], tape.slope[::-1], strict=True):
-            g = W.T @ (g * slope)
+            g *= slope
+            g = W.T @ g
         return g
 
-    def second_order(self, tape: Tape, v: Array) -> tuple[Array, Array]:
-        """For one output B, the gradients of S = Σ v·∇B: ∇²B v for the input, and ∂S/∂θ.
+    def gradient_and_hvp(self, tape: Tape, v: Array) -> tuple[Array, Array]:
+        """∇B and ∇²B v, which are ∂S/∂ḣ₀ and ∂S/∂h₀ in `_second_order`."""
+        _, g, g_dot = self._second_order(tape, v)[0]
+        W, _ = self.layers()[0]
+        return W.T @ g_dot, W.T @ g
+
+    def parameter_gradient(self, tape: Tape, v: Array) -> Array:
+        """∂S/∂θ for S = Σ v·∇B: see `_second_order`."""
+        parts = []
+        for h, (h_dot, g, g_dot) in zip(tape.h, self._second_order(tape, v), strict=False):
+            parts += [(g @ h.T + g_dot @ h_dot.T).ravel(), g.sum(axis=1)]
+        return module_of(v).concatenate(parts)
+
+    def _second_order(self, tape: Tape, v: Array) -> list[tuple[Array, Array, Array]]:
+        """Differentiate S = Σ v·∇B, for one output B. Returns (ḣ, g, ġ) for each layer.
 
         v·∇B is the rate of change of B as the input moves along v. So first carry that rate,
         written with a dot, forward through the layers from ḣ₀ = v:
@@ -128,22 +145,20 @@ class MLP:
 
             g = σ′ ∂S/∂h + σ″ ż ∂S/∂ḣ,    ġ = σ′ ∂S/∂ḣ.
         """
-        xp, layers = module_of(v), self.layers()
+        xp, W = module_of(v), [W for W, _ in self.layers()]
         h_dot, z_dot = [v], []
-        for (W, _), slope in zip(layers[:-1], tape.slope, strict=True):
-            z_dot.append(W @ h_dot[-1])
-            h_dot.append(slope * z_dot[-1])
+        for layer, slope in enumerate(tape.slope):
+            z_dot.append(W[layer] @ h_dot[layer])
+            h_dot.append(slope * z_dot[layer])
 
         g, g_dot = xp.zeros_like(tape.output), xp.ones_like(tape.output)
-        parts: list[Array] = []
-        for layer, (W, _) in reversed(list(enumerate(layers))):
-            parts[:0] = (g @ tape.h[layer].T + g_dot @ h_dot[layer].T).ravel(), g.sum(axis=1)
-            g = W.T @ g
-            if layer:
-                g_dot = W.T @ g_dot
-                g = tape.slope[layer - 1] * g + tape.curve[layer - 1] * z_dot[layer - 1] * g_dot
-                g_dot *= tape.slope[layer - 1]
-        return g, xp.concatenate(parts)
+        out = [(h_dot[-1], g, g_dot)]
+        for layer in reversed(range(len(z_dot))):
+            dS_dh, dS_dh_dot = xp.dot(W[layer + 1].T, g), xp.dot(W[layer + 1].T, g_dot)
+            g = tape.slope[layer] * dS_dh + tape.curve[layer] * z_dot[layer] * dS_dh_dot
+            g_dot = tape.slope[layer] * dS_dh_dot
+            out.insert(0, (h_dot[layer], g, g_dot))
+        return out
 
 
 @dataclass

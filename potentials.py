@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from array_module import Array, module_of
-from descriptors import Descriptor, Selection
+from descriptors import Curved, Descriptor, Selection
 
 
 class Potential(Protocol):
@@ -61,7 +61,8 @@ class Composed:
     def hvp(self, x: Array, v: Array) -> Array:
         # ∇²U v = Jᵀ ∇²f J v + Σₖ (∂f/∂ξₖ) ∇²ξₖ v: the curvature of f, then that of ξ.
         xi = self.descriptor.at(x)
-        return xi.pull(self.f.hvp(xi.value, xi.push(v))) + xi.bend(self.f.gradient(xi.value), v)
+        of_f = xi.pull(self.f.hvp(xi.value, xi.push(v)))
+        return of_f + xi.bend(self.f.gradient(xi.value), v) if isinstance(xi, Curved) else of_f
 
 
 def biased(potential: Potential, bias: Composed) -> Potential:

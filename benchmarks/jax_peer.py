@@ -39,7 +39,7 @@ def bias_energy(f: Any) -> Energy:
         return (layers[-1][0] @ h + layers[-1][1]).sum()
 
     def grid(h: Any, xi: Any) -> Any:
-        gx, gy = (jnp.exp(-((x - f32(f.centres)) ** 2) / (2 * f.sigma**2)) for x in xi)
+        gx, gy = (jnp.exp(-((x - f32(f.centres[:, 1:])) ** 2) / (2 * f.sigma**2)) for x in xi)
         return (gx * (h @ gy)).sum()
 
     def network(layers: Any, xi: Any) -> Any:
@@ -109,7 +109,7 @@ def molecule_energy(molecule: Molecule, bias: Any, gather: bool) -> Energy:
         cell = jnp.floor(phi[5:7] / cmap.width)
         (i, j), (s, t) = cell.astype(int) % cmap.size, phi[5:7] - cell * cmap.width
         c = f32(cmap.value[:, 0])[i * cmap.size + j]
-        total += sum(c[:, a, b] * s**a * t**b for a in range(4) for b in range(4)).sum()
+        total += jnp.sum(sum(c[:, a, b] * s**a * t**b for a in range(4) for b in range(4)))
         return total + B(theta, phi[:5])
 
     return energy

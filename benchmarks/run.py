@@ -23,7 +23,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from adjoint import minibatch_update, partial_adjoints
-from array_module import place
+from array_module import place, replicas_last
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Dihedrals
 from diffsim import Block, Langevin, Settings, System, blocks, explore, fit_wells, train
@@ -71,14 +71,14 @@ def in_turns(rounds: int, *rivals: Callable[[], float]) -> np.ndarray:
 
 def forward_block(block: Block) -> float:
     U, dynamics, home, _, rng, noise = block.begin()
-    x = np.asfortranarray(home.draw(rng, block.replicas))
+    x = replicas_last(home.draw(rng, block.replicas))
     return clock(lambda: dynamics.run(U, x, 0 * x, block.settings.steps, noise))
 
 
 def adjoint_block(block: Block) -> float:
     U, dynamics, home, _, rng, _ = block.begin()
-    x = np.asfortranarray(home.draw(rng, block.replicas))
-    frames = np.stack([x] * block.settings.steps)
+    x = replicas_last(home.draw(rng, block.replicas))
+    frames = replicas_last(np.stack([x] * block.settings.steps))
     return clock(lambda: partial_adjoints(U, dynamics, frames, x, dynamics.dt))
 
 
@@ -244,7 +244,7 @@ def molecule_size(rounds: int) -> None:
         molecules = alanine_dipeptide()[0], load_molecule(path)
     steps, peaks = [], []
     for molecule in molecules:
-        x = np.asfortranarray(np.tile(molecule.positions, (32, 1)))
+        x = replicas_last(np.tile(molecule.positions, (32, 1)))
         U, dynamics, x = place(
             (molecule.potential, Langevin(molecule.masses.repeat(3), 300, 1), x), np
         )

@@ -40,7 +40,11 @@ def main(argv: Sequence[str] | None) -> None:
     case = prepare(options)
     count, dof = len(case.labels), len(case.system.dynamics.masses)
     bias = Bias(PeriodicNetwork(count, 16, math.pi / 8, (32, 32), options.seed), case.descriptor)
-    settings = Settings(steps=6000, epochs=60, block=block_size(dof))
+    # Larger groups swing more slowly than alanine's, so the window is longer than the paper's.
+    # Both losses wait out the launch, lest the bias learn only to fling replicas across once.
+    settings = Settings(
+        4000, epochs=50, window=300, forward_after=800, start_after=800, block=block_size(dof)
+    )
     run_training(case, bias, settings, options)
 
 

@@ -35,7 +35,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--over", nargs="+", metavar="NAME", help=text)
     text = "the product is LOW < NAME < HIGH and the reactant is the rest (default: by flooding)"
     parser.add_argument("--basin", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=text)
-    parser.number("--steps", int, 1, 10**8, "1 fs steps of each replica (default: 120000)")
+    parser.number("--steps", int, 1, 10**8, "1 fs steps of each replica (default: 100000)")
     parser.number("--ladders", int, 4, 4096, "independent ladders (default: 32)", default=32)
     parser.seed_flag()
     parser.machine_flags()
@@ -129,7 +129,7 @@ def _sample(
         raise InputError(
             f"{count} ladders of this system need too much memory; use fewer --ladders"
         )
-    rounds = SEGMENT * math.ceil((options.steps or 120_000) / SWAP_EVERY / SEGMENT)
+    rounds = SEGMENT * math.ceil((options.steps or 100_000) / SWAP_EVERY / SEGMENT)
     stride = math.ceil(rounds * replicas / min(RECORD_FRAMES, RECORD_BYTES / 4 / dof))
     per_block = min(16, max(1, 16000 // (dof * len(rungs.lam))))
     seed = options.seed or 0
@@ -228,9 +228,8 @@ def _report(r: dict[str, Any], folder: Path) -> None:
         if r["barrier_forward"] is None:
             print("No barrier: on this surface the wells coincide, or no sampled path joins them")
         else:
-            print(
-                f"Barrier: {r['barrier_forward']:.1f} forward, {r['barrier_backward']:.1f} backward (kcal/mol)"
-            )
+            forward, backward = r["barrier_forward"], r["barrier_backward"]
+            print(f"Lowest sampled barrier: {forward:.1f} kcal/mol forward, {backward:.1f} back")
     for warning in r["warnings"]:
         print(f"Warning: sampling is too poor for a number; {warning}")
     print(

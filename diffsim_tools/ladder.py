@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from array_module import Array, get_module, module_of, place, to_host
+from array_module import Array, get_module, module_of, place, replicas_last, to_host
 from bias import Bias
 from diffsim import KB, BlowUp, Langevin, System
 from diffsim_tools.workers import Map
@@ -63,7 +63,7 @@ def choose_rungs(system: System, bias: Bias, temperature: float) -> Rungs:
     between = np.concatenate([a + t * (b - a) for t in np.linspace(0, 1, 9)])
     span = np.quantile(bias.energy(frames), 0.9) - np.quantile(bias.f.energy(between), 0.02)
     steps = min(max(math.ceil(span / (3 * kT)), 3), 24)
-    ratio = min(math.exp(1.6 / math.sqrt(frames.shape[1])), 1.5)
+    ratio = min(math.exp(1.6 / math.sqrt(frames.shape[1])), 1.8)
     alpha = np.append(ratio ** np.arange(-HOT_RUNGS, 0.0), np.ones(steps + 1))
     return Rungs(alpha, np.append(np.zeros(HOT_RUNGS), np.linspace(0, 1, steps + 1)), kT)
 
@@ -130,7 +130,7 @@ def _advance(ladders: Ladders) -> tuple[dict[str, Array], Record]:
         int(np.random.default_rng([*ladders.seed, ladders.swaps + 1]).integers(2**63))
     )
     for n in range(SEGMENT):
-        x, p = xp.asfortranarray(x), xp.asfortranarray(p)
+        x, p = replicas_last(x), replicas_last(p)
         frames, p = here.dynamics.run(U, x, p, SWAP_EVERY, rng)
         x = frames[-1]
         if not xp.isfinite(x).all():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from array_module import Array, module_of, place
+from array_module import Array, module_of, place, replicas_last
 from descriptors import Dihedrals
 from diffsim import KB, BlowUp, Langevin, Settings, System
 from diffsim_tools import figures, free_energy, storage
@@ -92,7 +92,7 @@ def _advance(w: Walkers) -> Walkers:
     U, hills, dihedrals, dynamics, x, p = place(parts, np)  # U holds these same hills
     rng = np.random.default_rng([*w.seed, w.done + 1])
     for turn, step in enumerate(range(w.done, w.done + SEGMENT, PACE // TURNS)):
-        frames, p = dynamics.run(U, np.asfortranarray(x), p, PACE // TURNS, rng)
+        frames, p = dynamics.run(U, replicas_last(x), p, PACE // TURNS, rng)
         x = frames[-1]
         # Walkers join in one by one: hundreds of full hills at once would heat the molecule.
         joined = x[: 1 + step // PACE][turn % TURNS :: TURNS]

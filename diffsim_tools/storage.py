@@ -12,7 +12,6 @@ from typing import IO, Any
 
 import numpy as np
 
-import potentials
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals
 from diffsim import Langevin, Progress, System, Well
@@ -20,9 +19,10 @@ from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError, brief
 from diffsim_tools.molecule import Molecule
 from mlp import Adam
+from potentials import MuellerBrown, MuellerBrown5D
 
 FORMAT = 1
-MODELS = {"MuellerBrown": potentials.MuellerBrown, "MuellerBrown5D": potentials.MuellerBrown5D}
+MODELS: dict[str, Any] = {"MuellerBrown": MuellerBrown, "MuellerBrown5D": MuellerBrown5D}
 
 
 @contextmanager
@@ -97,6 +97,7 @@ def _descriptor(meta: dict[str, Any]) -> Descriptor:
 
 def save_bias(folder: Path, bias: Bias) -> None:
     f: Any = bias.f
+    shape: dict[str, Any]
     if isinstance(f, GaussianGrid):
         shape = {"low": f.low, "high": f.high, "count": f.count, "sigma": f.sigma}
     elif isinstance(f, Network):

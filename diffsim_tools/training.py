@@ -119,8 +119,8 @@ def _resume(folder: Path, bias: Bias, about: dict[str, Any]) -> tuple[Case, Prog
 
 def check_memory(dof: int, descriptors: int, replicas: int, block: int, workers: int) -> None:
     """Estimate the peak before anything large is allocated."""
-    in_worker = 1e8 + 4 * block * dof * (2500 + dof)  # frames of a stretch and of the windows
-    need = workers * in_worker + 64 * replicas * descriptors * FRAMES  # what blocks send back
+    in_worker = 1e8 + 4 * block * dof * 3500  # frames of a stretch and of the windows
+    need = workers * in_worker + 100 * replicas * descriptors * FRAMES  # what blocks send back
     if need > MEMORY_LIMIT:
         raise InputError(
             f"this run needs about {need / 1e9:.0f} GB of memory, past the limit of "

@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     # A rate is the best if its success, averaged over the seeds and the whole run, is highest.
     batching, axes = figures.panels(2)
-    base, summary = Settings(1500, options.epochs, power=2, start_weight=0), {}
+    base, summary = Settings(1500, options.epochs, start_weight=0), {}
     with parallel_map(worker_count(options, 4 * options.seeds)) as map:
         for ax, (name, (batch, rates)) in zip(axes, RATES.items(), strict=True):
             runs = [

@@ -1,4 +1,4 @@
-"""Müller–Brown in two dimensions (§5.1): train a grid of Gaussians until replicas cross both ways."""
+"""Müller–Brown in two dimensions (§5.1): train a Gaussian grid until replicas cross both ways."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     else:
         # Short trajectories ask for quick crossings. The start loss is reported but not trained
         # on: in this cold bath a replica can climb back home only if its well is left deep.
-        settings = Settings(1500, epochs=70, replicas=512, power=2, start_weight=0, bias_step=0.4)
+        settings = Settings(steps=1500, epochs=50, replicas=512, start_weight=0)
 
     case = Case("mb2d", System(potential, dynamics, wells), ("x", "y"), plane=(0, 1), steps=6000)
     learn_coordinate(run_training(case, bias, settings, options))

@@ -25,9 +25,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     if options.paper:
         hidden, settings = [150] * 4, Settings.paper(steps=20_000, epochs=66)
     else:
-        # Both losses wait for the launch to be forgotten. Otherwise the bias learns a bowl that
-        # swings each replica across once and then holds it in the middle.
-        hidden, settings = [48, 48], Settings(8000, 70, forward_after=2000, start_after=2000)
+        # So light a particle swings in 60 steps. The partial adjoint does not swing with it, and
+        # so points the right way for only a quarter of that: hence the short window.
+        hidden = [48, 48]
+        settings = Settings(5000, epochs=50, window=15, forward_after=2000, start_after=2000)
 
     # All five inputs are treated alike: centred between the wells, and divided by one scale.
     frames = np.concatenate([well.frames for well in wells])

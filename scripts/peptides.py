@@ -10,6 +10,7 @@ import argparse
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -83,7 +84,7 @@ def build(residues: Sequence[str], phi_psi: Sequence[float]) -> tuple[app.Topolo
 
     rng, found = np.random.default_rng(0), []
     for _ in range(8):
-        positions = rng.normal(0, 0.05, (topology.getNumAtoms(), 3))
+        positions: Any = rng.normal(0, 0.05, (topology.getNumAtoms(), 3))
         positions[:, 0] += 0.035 * np.arange(len(positions))
         for context in contexts:
             context.setPositions(positions)

@@ -132,12 +132,14 @@ def test_mlp_backpropagation(activation):
 def test_mlp_second_order(activation):
     net = rough(MLP([3, 6, 5, 1], activation))
     x, v, w = (rng.normal(size=shape) for shape in [(3, 4), (3, 4), len(net.theta)])
-    hvp, d_theta = net.second_order(net.forward(x, order=2), v)
+    tape = net.forward(x, order=2)
+    (first, hvp), d_theta = net.gradient_and_hvp(tape, v), net.parameter_gradient(tape, v)
 
     def gradient(h=0.0):
         return net.input_gradient(net.forward(x + h * v))
 
     assert_allclose(gradient(), net.backward(net.forward(x), np.ones((1, 4)))[0])
+    assert_allclose(first, gradient())
     assert_allclose(hvp, central_difference(gradient), rtol=1e-6)
     assert_allclose(d_theta @ w, along_theta(net, w, lambda: (gradient() * v).sum()), rtol=1e-6)
 

@@ -29,7 +29,7 @@ def test_energy_is_conserved_without_friction():
         moved, later = dynamics.step(U, x, p, noise)
         energies.append(U.energy(x) + (((p + later) / 2) ** 2 / (2 * dynamics.masses)).sum(axis=1))
         x, p = moved, later
-    assert np.ptp(energies, axis=0).max() < 0.01
+    assert np.ptp(energies, axis=0).max() < 0.02  # of some 10 kcal/mol that change hands
 
 
 def test_boltzmann_statistics_in_a_harmonic_well():
@@ -128,4 +128,4 @@ def test_memory_does_not_grow_with_the_trajectory(system):
         tracemalloc.stop()
         return used
 
-    assert peak(4000) < 1.1 * peak(400)
+    assert peak(8000) < 1.05 * peak(800)

@@ -54,7 +54,7 @@ def test_plumed_forces(run, frames, tmp_path):
         (tmp_path / "plumed.dat").write_text(
             f"INCLUDE FILE={name}\nPRINT ARG=diffsim.bias FILE={name}.out FMT=%.10f\n"
         )
-        flags = "driver --ixyz frames.xyz --plumed plumed.dat --dump-forces forces --dump-forces-fmt %.10f"
+        flags = "driver --ixyz frames.xyz --dump-forces forces --dump-forces-fmt %.10f"
         subprocess.run([plumed, *flags.split()], cwd=tmp_path, check=True, capture_output=True)
         rows = [
             line.split()[1:]

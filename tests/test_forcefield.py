@@ -1,7 +1,5 @@
 """The force field: its own derivatives and symmetries, then each term against OpenMM."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import DIHEDRALS, ROOT, periodic_bias

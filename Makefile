@@ -1,0 +1,19 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test
+
+run: .venv/run-ready
+	$(BIN)/python examples/mb2d.py
+
+test: .venv/test-ready
+	$(BIN)/python -m pytest
+
+.venv/run-ready: pyproject.toml requirements.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -r requirements.txt
+	touch $@
+
+.venv/test-ready: .venv/run-ready
+	$(BIN)/python -m pip install --quiet -e ".[test]"
+	touch $@
