@@ -147,14 +147,15 @@ def peak_memory(name: str, ours: bool) -> float:
 
 def against_jax(rounds: int, map: Map) -> None:
     print(
-        "| 600 replicas, the paper's bias | diffsim | JAX | JAX / diffsim |\n| --- | --- | --- | --- |"
+        "| 600 replicas, the paper's bias | diffsim | JAX | JAX / diffsim |\n" + "| --- " * 4 + "|"
     )
     for name in STEPS:
         ours, theirs = our_work(name, map), jax_work(name)
         for kind in ours:
             a, b = in_turns(rounds, ours[kind], theirs[kind]) * 1e3
             print(
-                f"| {name} {kind} | {np.median(a):.2f} ms | {np.median(b):.2f} ms | {np.median(b / a):.2f} |",
+                f"| {name} {kind} | {np.median(a):.2f} ms | {np.median(b):.2f} ms "
+                f"| {np.median(b / a):.2f} |",
                 flush=True,
             )
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -213,8 +214,9 @@ def epochs(rounds: int, pool: Map) -> None:
         lambda: epoch(default, pool),
     )
     print(
-        f"A default alanine epoch on one core takes {np.median(one) * 1e6:.1f} µs a force evaluation, "
-        f"OpenMM {np.median(openmm) * 1e6:.1f} µs: a ratio of {np.median(openmm / one):.1f}"
+        f"A default alanine epoch on one core takes {np.median(one) * 1e6:.1f} µs a force "
+        f"evaluation, OpenMM {np.median(openmm) * 1e6:.1f} µs: "
+        f"a ratio of {np.median(openmm / one):.1f}"
     )
     print(f"Two workers are {np.median(one / two):.2f} times as fast as one")
     short = replace(default, steps=400)
@@ -230,7 +232,8 @@ def traffic() -> None:
     block = blocks(*build("alanine", paper=False), Settings(1400, 1, 128), epoch=1)[0]
     sent, back = len(pickle.dumps(block)), len(pickle.dumps(out := explore(block)))
     print(
-        f"An alanine task is {sent / 1e3:.0f} kB out and {back / out.windows.sum() / 1e3:.1f} kB back a window"
+        f"An alanine task is {sent / 1e3:.0f} kB out "
+        f"and {back / out.windows.sum() / 1e3:.1f} kB back a window"
     )
 
 
@@ -255,8 +258,9 @@ def molecule_size(rounds: int) -> None:
         tracemalloc.stop()
     small, large = in_turns(10 * rounds, *(functools.partial(clock, step) for step in steps))
     print(
-        f"From 22 atoms to 222 the pairs grow {math.comb(222, 2) / math.comb(22, 2):.0f}-fold, a step's "
-        f"time {np.median(large / small):.0f}-fold and its memory {peaks[1] / peaks[0]:.0f}-fold (32 replicas)"
+        f"From 22 atoms to 222 the pairs grow {math.comb(222, 2) / math.comb(22, 2):.0f}-fold, "
+        f"a step's time {np.median(large / small):.0f}-fold "
+        f"and its memory {peaks[1] / peaks[0]:.0f}-fold (32 replicas)"
     )
 
 

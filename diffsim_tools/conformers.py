@@ -124,7 +124,7 @@ def _check_chirality(graph: BondGraph, both: np.ndarray) -> None:
 
 def _check_wells(wells: tuple[Well, Well]) -> None:
     inside = [a.contains(a.descriptor.at(b.frames).value).mean() for a, b in (wells, wells[::-1])]
-    if min(inside) > 0.5:
+    if max(inside) > 0.5 and min(inside) > 0.1:
         raise InputError(
             "both structures are in the same well at this temperature, as unbiased runs from each "
             "reach the other; give two conformers with a barrier between them"

@@ -33,16 +33,22 @@ def choose_folder(name: str, out: Path | None, overwrite: bool, resume: bool = F
         raise InputError(f"{out} is a file; give --out a folder")
     if resume and not (out / "checkpoint.npz").exists():
         raise InputError(f"{out} has no checkpoint to resume; check --out, or leave out --resume")
-    if holds_run(out) and not (resume or overwrite):
-        raise InputError(
-            f"{out} already holds a run; give another --out, or --overwrite to replace it "
-            "(or --resume to go on training)"
-        )
+    if not resume:
+        _check_free(out, overwrite)
     return out
 
 
-def clear(folder: Path) -> None:
+def _check_free(folder: Path, overwrite: bool) -> None:
+    if holds_run(folder) and not overwrite:
+        raise InputError(
+            f"{folder} already holds a run; give another --out, or --overwrite to replace it "
+            "(or --resume to go on training)"
+        )
+
+
+def clear(folder: Path, overwrite: bool) -> None:
     """Make the folder ready for a new run. Files that we did not write stay."""
+    _check_free(folder, overwrite)  # again: another run may have begun since it was chosen
     folder.mkdir(parents=True, exist_ok=True)
     for pattern in RESULTS + DERIVED if holds_run(folder) else []:
         for path in folder.glob(pattern):

@@ -35,8 +35,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--over", nargs="+", metavar="NAME", help=text)
     text = "the product is LOW < NAME < HIGH and the reactant is the rest (default: by flooding)"
     parser.add_argument("--basin", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=text)
-    parser.number("--steps", int, 1, 10**8, "1 fs steps of each replica (default: 100000)")
-    parser.number("--ladders", int, 4, 4096, "independent ladders (default: 32)", default=32)
+    parser.number("--steps", int, 1, 10**8, "of 1 fs (default: 80000, or 280000 for a molecule)")
+    parser.number("--ladders", int, 4, 4096, "independent ladders (default: 32, or 16)")
     parser.seed_flag()
     parser.machine_flags()
     options = parser.parse_args(argv)
@@ -52,6 +52,9 @@ def main(argv: Sequence[str] | None) -> None:
         raise InputError("--over takes one descriptor, or two different ones")
     basin = options.basin and _parse_basin(case, options.basin)
     temperature = options.temperature or case.system.dynamics.temperature
+    # A molecule's ladders settle slowly, so it is better to have fewer and longer ones.
+    steps, ladders = (280_000, 16) if case.molecule else (80_000, 32)
+    options.steps, options.ladders = options.steps or steps, options.ladders or ladders
     rungs = ladder.choose_rungs(case.system, bias, temperature)
     record, mixed, evaluations = _sample(case, bias, rungs, options)
 
@@ -129,9 +132,9 @@ def _sample(
         raise InputError(
             f"{count} ladders of this system need too much memory; use fewer --ladders"
         )
-    rounds = SEGMENT * math.ceil((options.steps or 100_000) / SWAP_EVERY / SEGMENT)
+    rounds = SEGMENT * math.ceil(options.steps / SWAP_EVERY / SEGMENT)
     stride = math.ceil(rounds * replicas / min(RECORD_FRAMES, RECORD_BYTES / 4 / dof))
-    per_block = min(16, max(1, 16000 // (dof * len(rungs.lam))))
+    per_block = min(16, count // 2, max(1, 16000 // (dof * len(rungs.lam))))
     seed = options.seed or 0
     work = ladder.start_ladders(case.system, bias, rungs, count, per_block, seed, options.backend)
     pieces, mixing = [], estimates.Mixing(case.system.wells)

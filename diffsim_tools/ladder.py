@@ -5,7 +5,7 @@ U₀ to U₀ + B in small steps of λ. On its other side α < 1 acts as heat, an
 the wells, where training never went:
 
     α   ⋯ 0.67  0.82  1  1     1     ⋯ 1
-    λ   ⋯ 0     0     0  0.14  0.29  ⋯ 1
+    λ   ⋯ 0     0     0  0.2   0.4   ⋯ 1
 """
 
 import math
@@ -22,9 +22,9 @@ from diffsim_tools.workers import Map
 from potentials import Composed, Potential, biased
 
 FRICTION = 4.0  # 1/ps; it sets only how fast the sampling is
-SWAP_EVERY = 100  # steps
+SWAP_EVERY = 50  # steps
 HOT_RUNGS = 3
-SEGMENT = 20  # swaps in one task
+SEGMENT = 40  # swaps in one task
 
 
 class Scaled:
@@ -55,14 +55,14 @@ class Rungs:
 
 
 def choose_rungs(system: System, bias: Bias, temperature: float) -> Rungs:
-    """Neighbours must overlap: about 3 kT of bias apart, or 1.6/√dof in the logarithm of α."""
+    """Neighbours must overlap: about 5 kT of bias apart, or 1.6/√dof in the logarithm of α."""
     kT, descriptor = KB * temperature, system.wells[0].descriptor
     # A bias is highest in the wells, and lowest on the barrier between them.
     frames = np.concatenate([well.frames[:200] for well in system.wells])
     a, b = (descriptor.at(well.frames[:200]).value for well in system.wells)
     between = np.concatenate([a + t * (b - a) for t in np.linspace(0, 1, 9)])
     span = np.quantile(bias.energy(frames), 0.9) - np.quantile(bias.f.energy(between), 0.02)
-    steps = min(max(math.ceil(span / (3 * kT)), 3), 24)
+    steps = min(max(math.ceil(span / (5 * kT)), 3), 24)
     ratio = min(math.exp(1.6 / math.sqrt(frames.shape[1])), 1.8)
     alpha = np.append(ratio ** np.arange(-HOT_RUNGS, 0.0), np.ones(steps + 1))
     return Rungs(alpha, np.append(np.zeros(HOT_RUNGS), np.linspace(0, 1, steps + 1)), kT)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,9 @@ from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.folders import choose_folder
 from diffsim_tools.storage import load_checkpoint
 
-# A resumed run keeps these flags, and takes the others from its checkpoint unless they are given.
-FIXED = ["seed", "replicas", "steps", "temperature", "block", "paper", "exact", "one_update"]
-FIXED += ["delta_tau"]
-CHANGEABLE = ["epochs", "learning_rate", "evaluation_replicas", "evaluation_steps"]
+# A resumed run takes all these flags from its checkpoint, and refuses to change the first kind.
+FIXED = "seed replicas steps temperature block paper paper_bias exact one_update delta_tau".split()
+CHANGEABLE = "epochs learning_rate evaluation_replicas evaluation_steps".split()
 
 
 class Parser(argparse.ArgumentParser):
@@ -85,6 +85,7 @@ def training_parser(prog: str, description: str | None) -> Parser:
 def example_options(name: str, doc: str | None, argv: Sequence[str] | None) -> argparse.Namespace:
     parser = training_parser(f"diffsim example {name}", doc)
     parser.switch("--paper", "the paper's loss, sizes and epochs")
+    parser.switch("--paper-bias", "only the paper's size of bias, trained with our settings")
     return training_options(name, parser.parse_args(argv))
 
 
@@ -95,7 +96,7 @@ def training_options(name: str, options: argparse.Namespace) -> argparse.Namespa
     check_machine(options)
     options.out = choose_folder(name, options.out, options.overwrite, options.resume)
     if options.resume:
-        stored = load_checkpoint(options.out)[2]["flags"]
+        stored = load_checkpoint(options.out).flags
         for flag in FIXED + CHANGEABLE:
             given = getattr(options, flag, None)
             if given is None:
@@ -106,7 +107,7 @@ def training_options(name: str, options: argparse.Namespace) -> argparse.Namespa
                     f"{stored.get(flag) or 'unset'}, and --resume cannot change that; "
                     "leave the flag out, or start a new run"
                 )
-    options.seed = options.seed or 0
+    options.seed, options.started = options.seed or 0, time.perf_counter()
     return options
 
 
@@ -127,7 +128,7 @@ def with_flags(settings: Settings, options: argparse.Namespace) -> Settings:
     changes = {name: given[name] for name in vars(settings) if name in given}
     if options.one_update:
         changes["batch"] = None
-    if options.steps is not None:  # a short trajectory must still leave each loss some frames
+    if options.steps is not None and not options.resume:  # leave each loss some frames
         changes["forward_after"] = min(settings.forward_after, options.steps // 2)
         changes["start_after"] = min(settings.start_after, options.steps * 4 // 5)
     return replace(settings, **changes)

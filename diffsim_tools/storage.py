@@ -4,9 +4,9 @@ import csv
 import io
 import json
 import os
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals
-from diffsim import Langevin, Progress, System, Well
+from diffsim import Langevin, Progress, Settings, System, Well
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError, brief
 from diffsim_tools.molecule import Molecule
@@ -22,6 +22,7 @@ from mlp import Adam
 from potentials import MuellerBrown, MuellerBrown5D
 
 FORMAT = 1
+BIASES: dict[str, Any] = {kind.__name__: kind for kind in (GaussianGrid, Network, PeriodicNetwork)}
 MODELS: dict[str, Any] = {"MuellerBrown": MuellerBrown, "MuellerBrown5D": MuellerBrown5D}
 
 
@@ -75,9 +76,9 @@ def reading(path: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds numbers that are not finite")
         yield meta, arrays
-    except InputError:
+    except (InputError, PermissionError):
         raise
-    except (zipfile.BadZipFile, EOFError, ValueError, LookupError, TypeError) as error:
+    except Exception as error:  # zip, zlib, NumPy and JSON each have errors of their own
         raise InputError(
             f"{path} is damaged ({brief(error)}); restore it from a copy, or train again"
         ) from error
@@ -95,7 +96,7 @@ def _descriptor(meta: dict[str, Any]) -> Descriptor:
     return Coordinates()
 
 
-def save_bias(folder: Path, bias: Bias) -> None:
+def _describe_bias(bias: Bias) -> dict[str, Any]:
     f: Any = bias.f
     shape: dict[str, Any]
     if isinstance(f, GaussianGrid):
@@ -105,17 +106,23 @@ def save_bias(folder: Path, bias: Bias) -> None:
     else:
         shape = {"angles": f.angles, "count": f.count, "sigma": f.sigma}
         shape["hidden"] = f.mlp.sizes[1:-1]
-    meta = {"kind": type(f).__name__, "shape": shape, **_describe(bias.descriptor)}
-    write_npz(folder / "bias.npz", meta, theta=f.theta)
+    return {"kind": type(f).__name__, "shape": shape, **_describe(bias.descriptor)}
+
+
+def _bias(meta: dict[str, Any], theta: np.ndarray) -> Bias:
+    f = BIASES[meta["kind"]](**meta["shape"])
+    f.theta[:] = theta.reshape(f.theta.shape)
+    return Bias(f, _descriptor(meta))
+
+
+def save_bias(folder: Path, bias: Bias) -> None:
+    write_npz(folder / "bias.npz", _describe_bias(bias), theta=bias.f.theta)
 
 
 def load_bias(run_dir: str | os.PathLike[str]) -> Bias:
     """The trained bias of a run, with `energy`, `gradient` and `hvp` in Cartesian coordinates."""
-    kinds: dict[str, Any] = {k.__name__: k for k in (GaussianGrid, Network, PeriodicNetwork)}
     with reading(Path(run_dir) / "bias.npz") as (meta, arrays):
-        f = kinds[meta["kind"]](**meta["shape"])
-        f.theta[:] = arrays["theta"].reshape(f.theta.shape)
-        return Bias(f, _descriptor(meta))
+        return _bias(meta, arrays["theta"])
 
 
 def save_case(folder: Path, case: Case) -> None:
@@ -148,21 +155,38 @@ def load_case(folder: Path) -> Case:
         return Case(meta["name"], system, labels, plane, meta["steps"], molecule)
 
 
-def save_checkpoint(folder: Path, bias: Bias, progress: Progress, about: dict[str, Any]) -> None:
-    """One file holds all that resuming needs; bias.npz and history.csv are made from it."""
-    adam = progress.adam
-    meta = {"history": progress.history, "rate": adam.learning_rate, "steps": adam.steps, **about}
-    write_npz(folder / "checkpoint.npz", meta, theta=bias.f.theta, m=adam.m, v=adam.v)
-    save_bias(folder, bias)
-    if progress.history:
-        write_csv(folder / "history.csv", progress.history)
+@dataclass
+class Checkpoint:
+    """All that resuming needs, so that a run goes on unchanged even if the defaults change."""
+
+    bias: Bias
+    settings: Settings
+    progress: Progress
+    flags: dict[str, Any]
+    inputs: dict[str, Any]  # what identifies the system
+
+
+def save_checkpoint(folder: Path, state: Checkpoint) -> None:
+    """One file is the truth; bias.npz and history.csv are made from it."""
+    adam, history = state.progress.adam, state.progress.history
+    meta = {
+        "bias": _describe_bias(state.bias),
+        "settings": vars(state.settings),
+        "adam": {"learning_rate": adam.learning_rate, "steps": adam.steps},
+        "history": history,
+        "flags": state.flags,
+        "inputs": state.inputs,
+    }
+    write_npz(folder / "checkpoint.npz", meta, theta=state.bias.f.theta, m=adam.m, v=adam.v)
+    save_bias(folder, state.bias)
+    if history:
+        write_csv(folder / "history.csv", history)
     else:
         (folder / "history.csv").unlink(missing_ok=True)
 
 
-def load_checkpoint(folder: Path) -> tuple[np.ndarray, Progress, dict[str, Any]]:
-    """θ, the progress, and the run's flags and inputs."""
+def load_checkpoint(folder: Path) -> Checkpoint:
     with reading(folder / "checkpoint.npz") as (meta, arrays):
-        adam = Adam(meta["rate"], arrays["m"], arrays["v"], meta["steps"])
-        about = {name: dict(meta[name]) for name in ("flags", "inputs")}
-        return arrays["theta"], Progress(adam, list(meta["history"])), about
+        bias, settings = _bias(meta["bias"], arrays["theta"]), Settings(**meta["settings"])
+        progress = Progress(Adam(m=arrays["m"], v=arrays["v"], **meta["adam"]), meta["history"])
+        return Checkpoint(bias, settings, progress, dict(meta["flags"]), dict(meta["inputs"]))

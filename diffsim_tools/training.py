@@ -50,7 +50,11 @@ def run_training(case: Case, bias: Bias, settings: Settings, options: argparse.N
     """Train into the folder `options.out`. The flags in `options` override `settings`."""
     from diffsim_tools.figures import draw_run  # workers need not load Matplotlib
 
-    started, folder = time.perf_counter(), options.out
+    folder, inputs, progress = options.out, _inputs(case), Progress()
+    if options.resume:
+        stored = _matching_checkpoint(folder, inputs)
+        case, bias = storage.load_case(folder), stored.bias
+        settings, progress = stored.settings, stored.progress
     settings = with_flags(settings, options)
     judging = replace(
         settings,
@@ -62,22 +66,17 @@ def run_training(case: Case, bias: Bias, settings: Settings, options: argparse.N
     dof, block = len(case.system.dynamics.masses), min(settings.block, most)
     check_memory(dof, len(case.labels), most, block, 1 if options.mpi else workers)
 
-    flags = {**vars(options), **asdict(settings), "temperature": case.system.dynamics.temperature}
-    about = {"flags": {f: flags.get(f) for f in FIXED + CHANGEABLE}, "inputs": _inputs(case)}
-    if options.resume:
-        case, progress = _resume(folder, bias, about)
-    else:
-        progress = Progress()
-        clear(folder)
+    if not options.resume:
+        clear(folder, options.overwrite)
         storage.save_case(folder, case)
+    flags = {**vars(options), **asdict(settings), "temperature": case.system.dynamics.temperature}
+    flags = {name: flags.get(name) for name in FIXED + CHANGEABLE}
+    state = storage.Checkpoint(bias, settings, progress, flags, inputs)
+    storage.save_checkpoint(folder, state)
     earlier = sum(row["seconds"] for row in progress.history)
-    storage.save_checkpoint(folder, bias, progress, about)
-
     try:
         with parallel_map(workers, options.mpi) as map:
-            _train(folder, case, bias, settings, progress, about, map)
-            print(f"Evaluating on {judging.replicas} fresh replicas of {judging.steps} steps")
-            after, before = (evaluate(case, b, judging, map) for b in (bias, None))
+            before, after = _train_and_judge(folder, case, state, judging, map)
     except BaseException as error:
         error.add_note(f"the last good bias is kept: go on with --resume --out {folder}")
         raise
@@ -87,7 +86,7 @@ def run_training(case: Case, bias: Bias, settings: Settings, options: argparse.N
     draw_run(run)
     if case.molecule:
         write_transitions(folder, case, after)
-    summary["seconds"] = earlier + time.perf_counter() - started
+    summary["seconds"] = earlier + time.perf_counter() - options.started
     run.save_summary()
     _report(run)
     return run
@@ -104,17 +103,15 @@ def _inputs(case: Case) -> dict[str, Any]:
     }
 
 
-def _resume(folder: Path, bias: Bias, about: dict[str, Any]) -> tuple[Case, Progress]:
-    theta, progress, stored = storage.load_checkpoint(folder)
-    for name, value in about["inputs"].items():
-        if stored["inputs"].get(name) != value:
+def _matching_checkpoint(folder: Path, inputs: dict[str, Any]) -> storage.Checkpoint:
+    stored = storage.load_checkpoint(folder)
+    for name, value in inputs.items():
+        if stored.inputs.get(name) != value:
             raise InputError(
                 f"{folder} was trained with another {name}, and --resume cannot change that; "
                 "repeat the first command, or start a new run"
             )
-    case = storage.load_case(folder)
-    bias.f.theta[:] = theta
-    return case, progress
+    return stored
 
 
 def check_memory(dof: int, descriptors: int, replicas: int, block: int, workers: int) -> None:
@@ -128,32 +125,27 @@ def check_memory(dof: int, descriptors: int, replicas: int, block: int, workers:
         )
 
 
-def _train(
-    folder: Path,
-    case: Case,
-    bias: Bias,
-    settings: Settings,
-    progress: Progress,
-    about: dict[str, Any],
-    map: Map,
-) -> None:
+def _train_and_judge(
+    folder: Path, case: Case, state: storage.Checkpoint, judging: Settings, map: Map
+) -> tuple[list[Evaluation], list[Evaluation]]:
+    """Returns the evaluations without the bias and with it."""
     # A bias counts as good once a whole epoch has run under it, so keep the last two.
-    good = latest = copy.deepcopy((bias, progress))
-    bar = tqdm(total=settings.epochs, initial=len(progress.history), unit="epoch", delay=0.1)
-    clock = time.perf_counter()
+    good = latest = copy.deepcopy(state)
+    history, clock = state.progress.history, time.perf_counter()
     try:
-        for row in train(case.system, bias, settings, progress, map):
-            row["seconds"], clock = time.perf_counter() - clock, time.perf_counter()
-            (folder / "summary.json").unlink(missing_ok=True)  # it judged an earlier bias
-            storage.save_checkpoint(folder, bias, progress, about)
-            good, latest = latest, copy.deepcopy((bias, progress))
-            bar.set_postfix({d: f"{row[f'success_{d}']:.0%}" for d in DIRECTIONS}, refresh=False)
-            bar.update()
+        with tqdm(total=state.settings.epochs, initial=len(history), unit="epoch") as bar:
+            for row in train(case.system, state.bias, state.settings, state.progress, map):
+                row["seconds"], clock = time.perf_counter() - clock, time.perf_counter()
+                (folder / "summary.json").unlink(missing_ok=True)  # it judged an earlier bias
+                storage.save_checkpoint(folder, state)
+                good, latest = latest, copy.deepcopy(state)
+                bar.set_postfix({d: f"{row[f'success_{d}']:.0%}" for d in DIRECTIONS}, False)
+                bar.update()
+        print(f"Evaluating on {judging.replicas} fresh replicas of {judging.steps} steps")
+        return evaluate(case, None, judging, map), evaluate(case, state.bias, judging, map)
     except BlowUp as error:
-        storage.save_checkpoint(folder, *good, about)
-        raise BlowUp(f"{error} of epoch {len(progress.history) + 1}") from error
-    finally:
-        bar.close()
+        storage.save_checkpoint(folder, good)
+        raise BlowUp(f"{error}, with {len(history)} epochs trained") from error
 
 
 def _summary(

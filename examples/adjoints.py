@@ -97,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             ax.set(xlabel="epoch", ylabel="success of the weaker direction (%)", ylim=(-2, 102))
             ax.set_title(f"{name}, rate {rate:g}; a line for each seed")
 
-    clear(folder)
+    clear(folder, options.overwrite)
     figures.save(decay, folder / "adjoints.png")
     figures.save(batching, folder / "batching.png")
     write_json(folder / "summary.json", summary)

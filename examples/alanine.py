@@ -34,12 +34,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     wells = fit_wells(molecule.potential, bath, minima, dihedrals, steps=3000, seed=options.seed)
     system = System(molecule.potential, Langevin(masses, temperature, friction=0.1), wells)
 
-    if options.paper:
+    if options.paper or options.paper_bias:
         network = PeriodicNetwork(5, 50, math.pi / 10, hidden=[150] * 3, seed=options.seed)
-        settings = Settings.paper(steps=10_000, epochs=301)
     else:
         network = PeriodicNetwork(5, 16, math.pi / 8, hidden=[32, 32], seed=options.seed)
-        settings = Settings(steps=4000, epochs=50)
+    settings = Settings.paper(10_000, epochs=301) if options.paper else Settings(4000, epochs=50)
 
     case = Case("alanine", system, tuple(DIHEDRALS), plane=(0, 1), steps=10_000, molecule=molecule)
     run_training(case, Bias(network, dihedrals), settings, options)

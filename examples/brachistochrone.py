@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ax.plot(x, -np.append(0, np.cumsum(slope * np.diff(x))), label="after training")
     ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     ax.legend()
-    clear(folder)
+    clear(folder, options.overwrite)
     figures.save(figure, folder / "brachistochrone.png")
     write_json(folder / "summary.json", {"time": time, "exact_time": exact, "g": G})
     print(f"Descent time {time:.6f} s, {time / exact - 1:.4%} above π/√g. Results are in {folder}")

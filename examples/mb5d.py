@@ -23,14 +23,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     wells = fit_wells(potential, dynamics, potential.minima, quantile=0.95, seed=options.seed)
 
     if options.paper:
-        hidden, settings = [150] * 4, Settings.paper(steps=20_000, epochs=66)
+        settings = Settings.paper(steps=20_000, epochs=66)
     else:
         # So light a particle swings in 60 steps. The partial adjoint does not swing with it, and
         # so points the right way for only a quarter of that: hence the short window.
-        hidden = [48, 48]
-        settings = Settings(5000, epochs=50, window=15, forward_after=2000, start_after=2000)
+        settings = Settings(steps=5000, epochs=50, window=15, forward_after=2000, start_after=2000)
 
     # All five inputs are treated alike: centred between the wells, and divided by one scale.
+    hidden = [150] * 4 if options.paper or options.paper_bias else [48, 48]
     frames = np.concatenate([well.frames for well in wells])
     bias = Bias(Network(frames.mean(axis=0), frames.std(axis=0).max(), hidden, options.seed))
 
