@@ -41,7 +41,7 @@ def partial_adjoints(
 ) -> Array:
     """Eq. 15: the gradient when xₙ₊₁ = detach(xₙ) + Δτ pₙ₊₁/m (Eq. 14).
 
-    This is the recursion above with a_x forgotten after one step, so it cannot oscillate.
+    This is the recursion above with a_x forgotten after one step, so it does not ring.
     Δτ is in the units of `dynamics.dt`; the paper takes Δτ = dt.
     """
     dt, c, m = dynamics.dt, dynamics.decay, dynamics.masses

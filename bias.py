@@ -154,7 +154,7 @@ class PeriodicNetwork:
     def _basis(self, xi: Array) -> tuple[Array, Array, Array]:
         """g as (angles, count, batch); the point (cos ξ, sin ξ) and its derivative in ξ.
 
-        With the exponent's c = waves @ point and d = c′ = waves @ tangent, g′ = d g.
+        The exponent is waves @ point − 1/σ², so g′ = d g with d = waves @ tangent.
         """
         xp = module_of(xi)
         cos, sin = xp.cos(xi.T)[:, None], xp.sin(xi.T)[:, None]
@@ -176,8 +176,8 @@ class PeriodicNetwork:
         return (tangent * (self.waves.T @ g)).sum(axis=1).T
 
     def hvp(self, xi: Array, v: Array) -> Array:
-        # Moving ξ along v moves the MLP's input along ġ = d g v, and d by −c v. Apply the product
-        # rule to each of the gradient's three factors.
+        # Moving ξ along v moves the MLP's input along ġ = d g v, and the tangent by −point v.
+        # Apply the product rule to each of the gradient's three factors.
         g, point, tangent = self._basis(xi)
         tape, g_dot = self._forward(g, order=2), self.waves @ (tangent * v.T[:, None]) * g
         first, second = self.mlp.gradient_and_hvp(tape, g_dot.reshape(-1, len(xi)))

@@ -140,6 +140,8 @@ def fit_wells(
     seed: int = 0,
 ) -> tuple[Well, Well]:
     """Fit the two wells to unbiased runs from `minima`, leaving out their first 1,000 steps."""
+    if steps < 1000:
+        raise ValueError("the first 1,000 steps are left out, so give more steps than that")
     x = np.repeat(np.asarray(minima, np.float32), replicas, axis=0)
     U, dynamics = place((potential, dynamics), np)
     stretches = simulate(U, dynamics, x, steps, np.random.default_rng(seed))
@@ -162,7 +164,7 @@ class System:
 
 @dataclass(frozen=True)
 class Settings:
-    """How to train. `Settings.paper` gives the paper's choices; docs/guide.md explains ours."""
+    """How to train. docs/differences.md explains where the defaults leave the paper."""
 
     steps: int  # of each trajectory
     epochs: int
@@ -177,12 +179,14 @@ class Settings:
     delta_tau: float = 1.0  # Δτ of Eq. 14, in time steps
     batch: int | None = 120  # frames in a mini-batch; None for one update an epoch
     bias_step: float = 0.8  # kcal/mol by which an epoch with no success may change the bias
+    annealing: int | None = 15  # epochs with crossings after which that is halved; None for never
     learning_rate: float | None = None  # plain Adam at this rate, in place of step control
     block: int = 300  # the most replicas that are simulated as one array
     backend: str = "numpy"
 
     @classmethod
     def paper(cls, steps: int, epochs: int) -> "Settings":
+        """The paper's loss and replicas. Step control stays, a little gentler."""
         return cls(steps, epochs, replicas=600, power=2, bias_step=0.6)
 
 
@@ -354,7 +358,7 @@ def train(
         half = [(settings.replicas + 1) // 2]
         success = [float(side.mean()) for side in np.split(out.arrived, half)]
         failure = max(float((side > 0).mean()) for side in np.split(out.loss_forward, half))
-        aim = settings.bias_step * step_share(failure, progress.history)
+        aim = step_aim(failure, progress.history, settings)
         change = update(bias, progress, settings, out.xi, out.v, aim) if len(out.xi) else 0.0
         hvps = int(out.windows.sum()) * settings.window
         progress.history.append(
@@ -372,11 +376,12 @@ def train(
         yield progress.history[-1]
 
 
-def step_share(failure: float, history: list[dict[str, float]]) -> float:
+def step_aim(failure: float, history: list[dict[str, float]], settings: Settings) -> float:
     """Steps shrink as the weaker direction fails less, so that they do not undo what works, and
     with each epoch that crossed both ways, so that the gradient's noise averages out."""
     crossing = sum(min(row["success_forward"], row["success_backward"]) > 0.1 for row in history)
-    return max(failure, 0.1) / (1 + crossing / 15)
+    damping = crossing / settings.annealing if settings.annealing else 0
+    return settings.bias_step * (max(failure, 0.1) / (1 + damping))
 
 
 def update(
@@ -395,7 +400,7 @@ def update(
     with np.errstate(all="ignore"):  # reported just below
         minibatch_update(f, adam, xi, v, settings.batch, rng)
         change = float((f.energy(visited) - before).std())
-    if not math.isfinite(change):
+    if not math.isfinite(change + float(adam.v.max())):
         raise BlowUp(f"the bias blew up in its update, after step {settings.steps}")
     if settings.learning_rate is None and change > 0:
         adam.learning_rate *= min(max(aim / change, 0.25), 2.0)

@@ -29,7 +29,7 @@ Structures are PDB, mmCIF or Amber inpcrd/rst7/crd files, with hydrogens."""
 
 def main(argv: Sequence[str] | None) -> None:
     parser = training_parser("diffsim train", HELP)
-    parser.add_argument("reactant", type=Path, help="one conformer; it sets the order of the atoms")
+    parser.add_argument("reactant", type=Path, help="one conformer")
     parser.add_argument("product", type=Path, help="the other conformer")
     text = "an Amber prmtop or a serialised OpenMM System (default: ff19SB)"
     parser.add_argument("--topology", type=Path, metavar="FILE", help=text)
@@ -60,6 +60,8 @@ def prepare(options: argparse.Namespace) -> Case:
         if structure.models > 1:
             print(f"{structure.path} has {structure.models} models; the first is used")
     molecule = build_molecule(first, options.topology)
+    if not np.array_equal(molecule.positions, first.positions.ravel()):
+        print(f"Atoms are numbered as in {options.topology}, not as in {first.path}")
     given = np.array([molecule.positions, with_positions(molecule, second).positions])
     graph = BondGraph(molecule)
     _check_chirality(graph, given)
@@ -71,7 +73,9 @@ def prepare(options: argparse.Namespace) -> Case:
         )
     if len({min(tuple(row), tuple(row[::-1])) for row in rows}) < len(rows):
         raise InputError("a --dihedral is given twice; give each once")
-    check_memory(given.shape[1], len(rows), options.replicas or 0, block=0, workers=0)
+    dof, most = given.shape[1], max(options.replicas or 0, options.evaluation_replicas or 0)
+    replicas = max(min(64, block_size(dof)), len(rows))  # for each well
+    check_memory(dof, len(rows), most, block=replicas, workers=1)
 
     dihedrals = Dihedrals(rows, len(molecule.atoms))
     labels = tuple(_label(molecule, row) for row in rows)
@@ -82,11 +86,13 @@ def prepare(options: argparse.Namespace) -> Case:
     relaxed = dihedrals.at(minima).value
     _print_dihedrals(labels, dihedrals.at(given).value, relaxed)
     if np.abs(wrap(relaxed[0] - relaxed[1])).max() < 0.1:
-        raise InputError("both structures relax into the same well; give two different conformers")
+        raise InputError(
+            "both structures relax into the same well of these dihedrals; "
+            "give two different conformers, or the --dihedral in which they differ"
+        )
 
     masses, temperature = molecule.masses.repeat(3), options.temperature or 300.0
     bath = Langevin(masses, temperature, friction=10.0)
-    replicas = max(min(64, block_size(len(masses))), 4 * len(rows))
     wells = fit_wells(
         molecule.potential, bath, minima, dihedrals, 3000, 0.9, replicas, options.seed
     )
@@ -112,14 +118,19 @@ def relax(potential: Potential, x: np.ndarray) -> np.ndarray:
 
 
 def _check_chirality(graph: BondGraph, both: np.ndarray) -> None:
-    atoms = graph.molecule.atoms
-    for centre in graph.stereocentres():
-        a, b = Dihedrals([graph.handedness(centre)], len(atoms)).at(both).value[:, 0]
-        if a * b < 0:
-            raise InputError(
-                f"the structures have opposite chirality at {atoms[centre]}, which no rotation "
-                "can change; give two conformers of one stereoisomer"
-            )
+    """Two like groups with their names swapped would pass for a rotation, so that is caught too."""
+    atoms, stereocentres = graph.molecule.atoms, graph.stereocentres()
+    for centre, near in enumerate(graph.neighbours):
+        if len(near) == 4 and sum(atoms[n].element == "H" for n in near) < 2:
+            a, b = Dihedrals([graph.handedness(centre)], len(atoms)).at(both).value[:, 0]
+            if a * b < 0:
+                remedy = "give two conformers of one stereoisomer"
+                if centre not in stereocentres:
+                    remedy += ", and name the two like groups on that atom the same way round"
+                raise InputError(
+                    f"the structures have opposite chirality at {atoms[centre]}, which no "
+                    f"rotation can change; {remedy}"
+                )
 
 
 def _check_wells(wells: tuple[Well, Well]) -> None:

@@ -15,17 +15,21 @@ from diffsim_tools.surfaces import delta_f
 GROUPS = 16  # of independent ladders, for the error
 
 
-def equilibration(record: Record, nearer_product: np.ndarray) -> int:
-    """The rounds to discard: twice as many as the slowest of three signals needs, and at least
-    a fifth. The signals are the share of the product, the mean bias, and the gap in that share
-    between the ladders that started in either well."""
+def equilibration(record: Record, nearer_product: np.ndarray) -> tuple[int, bool]:
+    """The rounds to discard, and whether that is enough.
+
+    Three signals must settle: the share of the product, the mean bias, and the gap in that share
+    between the ladders that started in either well. Twice the time of the slowest is discarded,
+    between a fifth and a half of the run.
+    """
     share = nearer_product.mean(axis=2)  # (rounds, ladders)
     rounds, gap = len(share), share[:, 1::2].mean(axis=1) - share[:, ::2].mean(axis=1)
     closed = int(np.argmax(np.append(gap <= 0.02, True)))
     settled = [
         _settling_time(signal) for signal in (share.mean(axis=1), record.B.mean(axis=(1, 2)))
     ]
-    return max(rounds // 5, 2 * max(closed, *settled))
+    slowest = max(closed, *settled)
+    return min(max(2 * slowest, rounds // 5), rounds // 2), slowest <= rounds / 3
 
 
 def _settling_time(signal: np.ndarray) -> int:
@@ -117,7 +121,7 @@ def doubts(found: Estimate, mixed: dict[str, Any], ladders: int, settled: bool) 
             "walkers rarely cross the ladder: give more --steps or a higher --temperature"
         )
     if not settled:
-        reasons.append("the ladders took over half the run to settle: give more --steps")
+        reasons.append("the ladders took over a third of the run to settle: give more --steps")
     if not found.error < 0.25:
         reasons.append("the groups disagree by over 0.25 kcal/mol: give more --steps or --ladders")
     return reasons

@@ -33,7 +33,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--temperature", float, 1, 5000, "in kelvin (default: the run's)", metavar="K")
     text = "one or two descriptors for the surface, by name or by number from 1"
     parser.add_argument("--over", nargs="+", metavar="NAME", help=text)
-    text = "the product is LOW < NAME < HIGH and the reactant is the rest (default: by flooding)"
+    text = "the product is LOW < NAME < HIGH, in rad or Å (default: found by flooding)"
     parser.add_argument("--basin", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=text)
     parser.number("--steps", int, 1, 10**8, "of 1 fs (default: 80000, or 280000 for a molecule)")
     parser.number("--ladders", int, 4, 4096, "independent ladders (default: 32, or 16)")
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None) -> None:
     case, bias = storage.load_case(options.run), storage.load_bias(options.run)
     over = [find_descriptor(case, word) for word in options.over or []] or sorted(set(case.plane))
     if len(over) > 2 or len(set(over)) < len(over):
-        raise InputError("--over takes one descriptor, or two different ones")
+        raise InputError("--over has too many descriptors; give one, or two different ones")
     basin = options.basin and _parse_basin(case, options.basin)
     temperature = options.temperature or case.system.dynamics.temperature
     # A molecule's ladders settle slowly, so it is better to have fewer and longer ones.
@@ -61,8 +61,7 @@ def main(argv: Sequence[str] | None) -> None:
     a, b = (
         (difference(case.descriptor, record.xi, w.mean) ** 2).sum(-1) for w in case.system.wells
     )
-    rounds, discard = len(a), estimates.equilibration(record, b < a)
-    settled, discard = discard <= rounds // 2, min(discard, rounds // 2)
+    rounds, (discard, settled) = len(a), estimates.equilibration(record, b < a)
     kept = Record(*(part[discard:] for part in record))
     xi = kept.xi.reshape(-1, len(case.labels))
     try:
@@ -117,8 +116,8 @@ def _parse_basin(case: Case, words: list[str]) -> tuple[int, float, float]:
         low, high = float(words[1]), float(words[2])
     except ValueError:
         low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise InputError(f"--basin needs two numbers in {case.unit}, the lower first")
+    if not 0 < high - low < (2 * math.pi if case.descriptor.periodic else math.inf):
+        raise InputError(f"--basin needs two numbers in {case.unit}, the lower first; see --help")
     return find_descriptor(case, words[0]), low, high
 
 
@@ -202,11 +201,12 @@ def _write_surface(
     folder: Path, case: Case, grid: Grid, F: np.ndarray, temperature: float, reliable: bool
 ) -> None:
     columns = [f"{case.labels[index]} ({case.unit})" for index in grid.over]
+    heading = "F (kcal/mol)" + ("" if reliable else " POORLY SAMPLED")
     points = itertools.product(*(figures.centres(edges).round(6) for edges in grid.edges))
     rows = [
         {
             **dict(zip(columns, point, strict=True)),
-            "F (kcal/mol)": "" if np.isnan(f) else f"{f:.4f}",
+            heading: "" if np.isnan(f) else f"{f:.4f}",
         }
         for point, f in zip(points, F.ravel(), strict=True)
     ]

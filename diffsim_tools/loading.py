@@ -84,6 +84,11 @@ def _atoms(topology: Any) -> tuple[Atom, ...]:
 
 
 def _unnamed_atoms(masses: np.ndarray) -> tuple[Atom, ...]:
+    if ((masses > 1.1) & (masses < 4.5) & (np.abs(masses - 2.014) > 0.01)).any():
+        raise InputError(
+            "the system's hydrogen masses are repartitioned, so its elements are unknown; "
+            "give the reactant as a PDB or mmCIF file"
+        )
     element = require("openmm.app", "openmm").element.Element
     symbols = ["H" if mass < 4.5 else element.getByMass(mass).symbol for mass in masses]
     return tuple(Atom(f"{symbol}{n}", symbol, "MOL", 1) for n, symbol in enumerate(symbols, 1))

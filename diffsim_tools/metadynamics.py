@@ -136,7 +136,7 @@ def main(argv: Sequence[str] | None) -> None:
     parser = Parser("diffsim metadynamics", HELP)
     parser.add_argument("run", type=Path, help="the folder of a molecule's training run")
     text = "total time of all the walkers (default: the paper's 50)"
-    parser.number("--nanoseconds", float, 1, 5000, text, default=50.0)
+    parser.number("--nanoseconds", float, 1, 1000, text, default=50.0)
     parser.seed_flag()
     parser.number("--workers", int, 1, 10**6, "processes (default: two)")
     parser.set_defaults(backend="numpy")

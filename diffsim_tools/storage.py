@@ -1,4 +1,4 @@
-"""The files of a run folder. docs/run-folder.md describes them."""
+"""The files of a run folder. docs/reference.md describes them."""
 
 import csv
 import io

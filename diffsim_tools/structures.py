@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ class Structure:
 
 
 def check_size(path: Path, atoms: int) -> None:
+    if not atoms:
+        raise InputError(f"{path} has no atoms; save it again")
     if atoms > MAX_ATOMS:
         raise InputError(
             f"{path} has {atoms} atoms, past the limit of {MAX_ATOMS}; "
@@ -58,7 +61,13 @@ def read_text(path: Path) -> str:
         text = data.decode("latin-1")
     if "\0" in text:
         raise InputError(f"{path} is binary or truncated; save it as plain text")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    text = (
+        text.replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .replace("\ufeff", "")
+        .replace("\xa0", " ")
+        .rstrip("\x1a")
+    )
     if not text.strip():
         raise InputError(f"{path} is empty; save it again")
     return text
@@ -99,6 +108,8 @@ def read_structure(path: Path) -> Structure:
         with _parsing(path, "an mmCIF file"):
             file = app.PDBxFile(io.StringIO(text))
     elif suffix in AMBER:
+        if len(lines[-1].rstrip()) % 12:  # each number takes twelve columns
+            raise InputError(f"{path} is truncated at {lines[-1].strip()!r}; save it again")
         # The title may be blank. If it is not, and the count follows, it is the first line left.
         titled = text.split("\n")[0].strip() or len(lines) > 1 and lines[1].split()[0].isdigit()
         with _parsing(path, "an Amber coordinate file"):
@@ -126,7 +137,11 @@ def _pdb_records(path: Path, lines: list[str]) -> str:
     if short := next((line for line in atoms if len(line.rstrip()) < 54), None):
         raise InputError(f"{path} is truncated at {short.strip()!r}; save it again")
     kept = "ATOM", "HETATM", "TER", "MODEL", "END", "CONECT"
-    return "".join(f"{line:<80}\n" for line in lines if line.startswith(kept))
+    records = [line for line in lines if line.startswith(kept)]
+    for n, (line, following) in enumerate(pairwise(records)):
+        if line.strip() == "END" and following.startswith(kept[:2]):  # how VMD parts its frames
+            records[n] = "ENDMDL\nMODEL        2"
+    return "".join(f"{line:<80}\n" for line in records)
 
 
 def read_system(structure: Structure, path: Path | None) -> tuple[Any, Any]:

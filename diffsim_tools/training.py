@@ -94,7 +94,9 @@ def run_training(case: Case, bias: Bias, settings: Settings, options: argparse.N
 
 def _inputs(case: Case) -> dict[str, Any]:
     """What a resumed run must share with the stored one, beyond its flags."""
-    molecule = case.molecule and json.dumps(case.molecule.to_json()["parameters"])
+    molecule = case.molecule and json.dumps(
+        [case.molecule.to_json()[part] for part in ("parameters", "masses")]
+    )
     return {
         "system": case.name,
         "set of dihedrals": list(case.labels),

@@ -38,7 +38,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         network = PeriodicNetwork(5, 50, math.pi / 10, hidden=[150] * 3, seed=options.seed)
     else:
         network = PeriodicNetwork(5, 16, math.pi / 8, hidden=[32, 32], seed=options.seed)
-    settings = Settings.paper(10_000, epochs=301) if options.paper else Settings(4000, epochs=50)
+
+    if options.paper:
+        settings = Settings.paper(steps=10_000, epochs=301)
+    else:
+        # Replicas from the C7eq side of the β well need a second path, over φ = 0. Digging it
+        # takes steps that stay large for as long as they fail.
+        settings = Settings(steps=4000, epochs=50, replicas=96, bias_step=1.0, annealing=None)
 
     case = Case("alanine", system, tuple(DIHEDRALS), plane=(0, 1), steps=10_000, molecule=molecule)
     run_training(case, Bias(network, dihedrals), settings, options)

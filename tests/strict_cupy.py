@@ -21,7 +21,7 @@ FUNCTIONS = {
     **dict.fromkeys("ones ones_like where zeros zeros_like".split(), ()),
 }
 METHODS = {
-    **dict.fromkeys("all any argmin cumsum mean min repeat std take".split(), ("axis",)),
+    **dict.fromkeys("all any argmin cumsum max mean min repeat std take".split(), ("axis",)),
     **dict.fromkeys("astype copy flatten ravel reshape swapaxes transpose".split(), ()),
     "sum": ("axis", "keepdims"),
     "clip": ("out",),

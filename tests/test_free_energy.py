@@ -71,6 +71,7 @@ def result(run):
     return json.loads((run / "free_energy.json").read_text())
 
 
+@pytest.mark.slow
 def test_mueller_brown_matches_quadrature(tmp_path, no_figures):
     diffsim(
         "example",
@@ -85,7 +86,7 @@ def test_mueller_brown_matches_quadrature(tmp_path, no_figures):
         "--steps",
         800,
     )
-    diffsim("free-energy", tmp_path, "--temperature", 300, "--steps", 40_000, "--workers", 1)
+    diffsim("free-energy", tmp_path, "--temperature", 300, "--workers", 1)
     found, samples = result(tmp_path), np.load(tmp_path / "samples.npz")
     assert found["reliable"] and abs(found["delta_f"] - exact_delta_f()) < min(
         0.15, 4 * found["delta_f_error"]
@@ -115,7 +116,11 @@ def test_an_untrained_bias_gets_a_warning_and_no_number(tmp_path, capsys, no_fig
     assert result(tmp_path)["delta_f"] is None and result(tmp_path)["barrier_forward"] is None
     with open(tmp_path / "surface.csv", encoding="utf-8") as file:
         rows = list(csv.reader(file))
-    assert rows[0] == ["x (Å)", "F (kcal/mol)"] and rows[1][1] == "" and len(rows) == BINS + 1
+    assert (
+        rows[0] == ["x (Å)", "F (kcal/mol) POORLY SAMPLED"]
+        and rows[-1][1] == ""
+        and len(rows) == BINS + 1
+    )
 
 
 @pytest.mark.parametrize(

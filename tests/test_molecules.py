@@ -53,6 +53,7 @@ FORMS = {
     "no END": lambda t: "".join(atom_lines(t)).rstrip().encode(),
     "all ATOM": lambda t: t.replace("HETATM", "ATOM  ").encode(),
     "old hydrogen names": lambda t: re.sub(r" HB(\d) ", r"\1HB  ", t).encode(),
+    "frames parted by END": lambda t: (t + moved(t, lambda r: r + 1) + "END\n").encode(),
     "a cell": lambda t: (CELL + t).encode(),
     "two models": lambda t: (model(1, t) + model(2, moved(t, lambda r: r + 1))).encode(),
 }
@@ -136,6 +137,7 @@ def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figure
     assert storage.load_case(tmp_path / "run").descriptor.atoms.tolist() == [[4, 6, 8, 14]]
 
 
+@pytest.mark.slow
 def test_a_molecule_resumes_only_as_itself(pdbs, molecule_run, tmp_path, refused, no_figures):
     run = shutil.copytree(molecule_run, tmp_path / "run")
     beta, c7ax, flags = (
@@ -223,6 +225,22 @@ def test_bad_pairs(pdbs, tmp_path, refused, monkeypatch):
     assert "no rotatable bond" in refused("train", beta, c7ax)
     monkeypatch.setitem(sys.modules, "openmm.app", None)
     assert 'pip install ".[openmm]"' in refused("train", beta, c7ax)
+
+
+def test_swapped_names_are_not_a_transition(tmp_path, refused):
+    from peptides import write_pdb
+
+    write_pdb(valine := tmp_path / "valine.pdb", ["VAL"], [-80, 70])
+    swap = {"G1": "G2", "G2": "G1"}
+    (swapped := tmp_path / "swapped.pdb").write_text(
+        re.sub("G[12]", lambda m: swap[m[0]], valine.read_text())
+    )
+    assert "like groups" in refused("train", valine, swapped)
+
+
+def test_truncated_amber_coordinates(tmp_path, refused):
+    (path := tmp_path / "cut.rst7").write_text("title\n    1\n   1.0000000   2.0000000  -1.")
+    assert "truncated" in refused("train", path, path)
 
 
 def nonbonded(system):
