@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from adjoint import exact_adjoints, partial_adjoints
 from bias import Bias, GaussianGrid
-from diffsim import Langevin, Settings, System, fit_wells, simulate, train
+from diffsim import BlowUp, Langevin, Settings, System, fit_wells, simulate, train
 from diffsim_tools import figures
 from diffsim_tools.errors import command
 from diffsim_tools.folders import choose_folder, clear
@@ -23,7 +23,7 @@ from diffsim_tools.storage import write_json
 from diffsim_tools.workers import parallel_map, worker_count
 from potentials import MuellerBrown
 
-RATES = {"mini-batched": (120, [3e-4, 1e-3, 3e-3, 1e-2]), "one-time": (None, [0.03, 0.1, 0.3, 1.0])}
+RATES = {"mini-batched": (120, [0.003, 0.01, 0.03, 0.1]), "one-time": (None, [0.3, 1.0, 3.0, 10.0])}
 
 
 def draw_adjoints(ax: Any, system: System, friction: float, seed: int) -> None:
@@ -51,7 +51,11 @@ def draw_adjoints(ax: Any, system: System, friction: float, seed: int) -> None:
 def success_curve(system: System, settings: Settings) -> list[float]:
     """The weaker direction's success in each epoch, under plain Adam."""
     rows = train(system, Bias(GaussianGrid(low=-10, high=55, count=50, sigma=3)), settings)
-    return [min(row["success_forward"], row["success_backward"]) for row in rows]
+    try:
+        return [min(row["success_forward"], row["success_backward"]) for row in rows]
+    except BlowUp as error:
+        print(f"At rate {settings.learning_rate:g}, {error}; that run counts as no success")
+        return [0.0] * settings.epochs
 
 
 @command

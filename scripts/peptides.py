@@ -56,11 +56,12 @@ def restraints(topology: app.Topology, phi_psi: Sequence[float]) -> openmm.Force
         hold(180, a["CA"], a["C"], b["N"], b["CA"])
         hold(180, a["O"], a["C"], b["N"], b.get("H"))
         if n:
+            gamma = next((a[name] for name in ("CG", "CG2", "OG", "SG") if name in a), None)
             hold(phi_psi[2 * n - 2], index[n - 1]["C"], a["N"], a["CA"], a["C"])
             hold(phi_psi[2 * n - 1], a["N"], a["CA"], a["C"], b["N"])
             hold(-122, a["N"], a["C"], a["CA"], a.get("HA"))
             hold(122, a["N"], a["C"], a["CA"], a.get("CB"))
-            hold(-60, a["N"], a["CA"], a.get("CB"), a.get("CG", a.get("CG2", a.get("OG"))))
+            hold(-60, a["N"], a["CA"], a.get("CB"), gamma)
             hold(180, a["N"], a["CA"], a.get("CB"), a.get("CG1"))
             hold(180, a["CA"], a.get("CB"), a.get("CG"), a.get("CD1") if "HG" in a else None)
             hold(60, a["CA"], a.get("CB"), a.get("CG"), a.get("CD2") if "HG" in a else None)

@@ -152,6 +152,20 @@ def test_vae_gradients_with_fixed_noise():
         assert_allclose(gradient @ w, along_theta(net, w, lambda: vae.loss(x, noise)[0]), rtol=1e-6)
 
 
+def test_the_vae_loss_of_networks_that_return_zero():
+    vae = VAE(x := model_points(5, 9))
+    vae.encoder.theta[:] = vae.decoder.theta[:] = 0
+    vae.decoder.layers()[-1][1][:] = 1
+    error = (x - x.mean(axis=0)) / vae.scale - 1
+    assert_allclose(vae.loss(x[:4], np.ones(4))[0], (error[:4] ** 2).sum() / 4 / (2 * vae.variance))
+
+
+def test_the_periodic_basis_is_gaussian_in_the_chord():
+    f, xi = periodic_bias().f, rng.uniform(-np.pi, np.pi, (3, 5))
+    chord = np.abs(np.exp(1j * xi[:, :, None]) - np.exp(1j * f.centres)).reshape(3, -1)
+    assert_allclose(f.energy(xi), f.mlp.forward(np.exp(-(chord.T**2) / (2 * 0.8**2))).output[0])
+
+
 def test_adam_steps_by_its_learning_rate_and_converges():
     adam, x = Adam(0.1), np.array([3.0, -200.0])
     assert_allclose(Adam(0.1).step(x), [-0.1, 0.1], rtol=1e-6)
@@ -165,5 +179,8 @@ def test_brachistochrone_adjoint():
     from diffsim_examples.brachistochrone import descent_time
 
     widths, slope, v = rng.uniform(0.1, 0.3, 12), rng.uniform(0.2, 2, 12), rng.normal(size=12)
+    ramp = descent_time(np.ones(12), widths)[0]
+    assert_allclose(ramp, 2 * np.sqrt(widths.sum() / 9.81))
+    assert descent_time(slope, widths)[0] > 0
     numeric = central_difference(lambda h: descent_time(slope + h * v, widths)[0])
     assert_allclose(descent_time(slope, widths)[1] @ v, numeric, rtol=1e-6)

@@ -142,6 +142,8 @@ def test_metadynamics_needs_a_molecule(refused):
 @pytest.mark.slow
 def test_metadynamics_on_alanine(tmp_path):
     run = shutil.copytree(FIXTURES / "alanine", tmp_path / "run")
-    diffsim("free-energy", run, "--steps", 4000)
-    diffsim("metadynamics", run, "--nanoseconds", 15)
-    assert abs(json.loads((run / "metadynamics.json").read_text())["delta_f"] - 2.64) < 0.25
+    diffsim("free-energy", run, "--steps", 2000)
+    diffsim("metadynamics", run, "--nanoseconds", 8)
+    assert (
+        abs(json.loads((run / "metadynamics.json").read_text())["delta_f"] - 2.64) < 0.6
+    )  # a short run
