@@ -64,7 +64,7 @@ def test_potentials_agree_with_numpy(cupy, alanine, frames):
             assert_allclose(to_host(theirs), ours, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["mb2d", "mb5d", "alanine"])
+@pytest.mark.parametrize("name", ["mb2d", "mb5d", pytest.param("alanine", marks=pytest.mark.slow)])
 def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
     """The stand-in has NumPy's noise and arithmetic, so it must give NumPy's very result."""
     for backend in "numpy", "cupy":
