@@ -70,3 +70,23 @@ def minibatch_update(
     )
     for gradient in gradients if batch else [sum(gradients)]:
         f.theta[:] += adam.step(gradient)
+
+
+def match_forces(
+    f: Trainable, adam: Adam, xi: Array, v: Array, size: float, batch: int, rng: np.random.Generator
+) -> None:
+    """Ours: step ∇f itself down the gradient, and fit θ to that in one pass of mini-batches.
+
+    Row n of `v` is ∂L/∂(∇f) at frame n, so the step leads to t = ∇f − size · v/rms(v). The misfit
+    ½ Σ |∇f − t|² has the gradient of Eq. 12 with ∇f − t in place of v. At first that is along v,
+    as in `minibatch_update`. But it vanishes at frames that have moved far enough, so what many
+    frames share cannot crowd out what only a few of them need.
+    """
+    xp, starts, rate = module_of(xi), range(0, len(xi), batch), adam.learning_rate
+    order = xp.asarray(rng.permutation(len(xi)))
+    xi, step = xi[order], v[order] * (size / xp.sqrt((v * v).mean()))
+    targets = [f.gradient(xi[n : n + batch]) - step[n : n + batch] for n in starts]
+    for n, target in zip(starts, targets, strict=True):
+        frames = xi[n : n + batch]
+        adam.learning_rate = rate * (1 - n / len(xi))  # falls to zero, so that the fit settles
+        f.theta[:] += adam.step(f.parameter_gradient(frames, f.gradient(frames) - target))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from adjoint import exact_adjoints, minibatch_update, partial_adjoints
+from adjoint import exact_adjoints, match_forces, minibatch_update, partial_adjoints
 from array_module import (
     Array,
     get_module,
@@ -32,6 +32,8 @@ from potentials import Potential, biased
 KB = 0.001987204259  # kcal/mol/K
 TIME_UNIT = 48.88821  # fs: the unit of time that Å, kcal/mol and g/mol imply
 STRETCH = 200  # steps between one look at the trajectories and the next
+MATCHING_LENGTH = 0.2  # rad or Å: force matching steps ∇f by the step's aim over this length
+MATCHING_RATE = 0.006  # its first learning rate, for each kcal/mol of that aim
 
 
 class BlowUp(ArithmeticError):
@@ -183,6 +185,7 @@ class Settings:
     learning_rate: float | None = None  # plain Adam at this rate, in place of step control
     block: int = 300  # the most replicas that are simulated as one array
     backend: str = "numpy"
+    force_matching: bool = False  # `match_forces` in place of the paper's mini-batches
 
     @classmethod
     def paper(cls, steps: int, epochs: int) -> "Settings":
@@ -398,7 +401,11 @@ def update(
     visited = xi[:: len(xi) // 2048 + 1]
     theta, before = f.theta.copy(), f.energy(visited)
     with np.errstate(all="ignore"):  # reported just below
-        minibatch_update(f, adam, xi, v, settings.batch, rng)
+        if settings.force_matching and settings.batch and not settings.learning_rate:
+            adam.learning_rate = MATCHING_RATE * aim
+            match_forces(f, adam, xi, v, aim / MATCHING_LENGTH, settings.batch, rng)
+        else:
+            minibatch_update(f, adam, xi, v, settings.batch, rng)
         change = float((f.energy(visited) - before).std())
     if not math.isfinite(change + float(adam.v.max())):
         raise BlowUp(f"the bias blew up in its update, after step {settings.steps}")

@@ -41,9 +41,16 @@ def main(argv: Sequence[str] | None) -> None:
     count, dof = len(case.labels), len(case.system.dynamics.masses)
     bias = Bias(PeriodicNetwork(count, 16, math.pi / 8, (32, 32), options.seed), case.descriptor)
     # Larger groups swing more slowly than alanine's, so the window is longer than the paper's.
-    # Both losses wait out the launch, lest the bias learn only to fling replicas across once.
+    # Only late visits to the other well count, lest the bias learn to fling replicas across once.
     settings = Settings(
-        4000, epochs=50, window=300, forward_after=800, start_after=800, block=block_size(dof)
+        steps=4000,
+        epochs=50,
+        window=400,
+        forward_after=2400,
+        start_after=2400,
+        start_weight=0,
+        force_matching=True,
+        block=block_size(dof),
     )
     run_training(case, bias, settings, options)
 
@@ -79,10 +86,9 @@ def prepare(options: argparse.Namespace) -> Case:
 
     dihedrals = Dihedrals(rows, len(molecule.atoms))
     labels = tuple(_label(molecule, row) for row in rows)
-    centred = given.reshape(2, -1, 3) - given.reshape(2, -1, 3).mean(axis=1, keepdims=True)
-    minima = np.array(
-        [relax(molecule.potential, x.ravel()) for x in centred]
-    )  # float32 needs small x
+    atoms = given.reshape(2, -1, 3)
+    centred = atoms - atoms.mean(axis=1, keepdims=True)  # float32 is too coarse far from 0
+    minima = np.array([relax(molecule.potential, x.ravel()) for x in centred])
     relaxed = dihedrals.at(minima).value
     _print_dihedrals(labels, dihedrals.at(given).value, relaxed)
     if np.abs(wrap(relaxed[0] - relaxed[1])).max() < 0.1:

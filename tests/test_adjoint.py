@@ -7,10 +7,11 @@ import pytest
 from helpers import grid_bias, model_points, model_system, network_bias, periodic_bias
 from numpy.testing import assert_allclose
 
-from adjoint import exact_adjoints, minibatch_update, partial_adjoints
+from adjoint import exact_adjoints, match_forces, minibatch_update, partial_adjoints
 from array_module import place
 from diffsim import Langevin, PathLoss, Settings, blocks, explore, simulate
 from diffsim_tools.checks import central_difference
+from mlp import Adam
 from potentials import Harmonic, MuellerBrown, MuellerBrown5D, biased
 
 STEPS = 40
@@ -100,7 +101,7 @@ class Recorder:
     """Stands in for Adam, and leaves θ where it is."""
 
     def __init__(self):
-        self.gradients = []
+        self.gradients, self.learning_rate = [], 0
 
     def step(self, gradient):
         self.gradients.append(gradient)
@@ -114,6 +115,23 @@ def test_minibatch_gradients_sum_to_the_full_one(batch, updates):
     minibatch_update(f, recorder, xi, v, batch, rng)
     assert len(recorder.gradients) == updates
     assert_allclose(sum(recorder.gradients), f.parameter_gradient(xi, v), atol=1e-10)
+
+
+def test_force_matching_sets_out_along_the_gradient():
+    f, rng, recorder = network_bias().f, np.random.default_rng(0), Recorder()
+    xi, v = model_points(5, 500), rng.normal(size=(500, 5))
+    match_forces(f, recorder, xi, v, 3.0, 120, rng)
+    scale = 3.0 / np.sqrt((v**2).mean())
+    assert_allclose(sum(recorder.gradients), scale * f.parameter_gradient(xi, v), atol=1e-10)
+
+
+def test_force_matching_moves_rare_frames_as_far_as_common_ones():
+    f, rng = grid_bias().f, np.random.default_rng(0)
+    points, pushes = np.array([[10.0, 10], [30, 35]]), np.array([[1.0, -1], [-1, -1]])
+    before = f.gradient(points)
+    xi, v = (rows.repeat([19_000, 1000], axis=0) for rows in (points, pushes))
+    match_forces(f, Adam(0.05), xi, v, 0.2, 40, rng)
+    assert_allclose(f.gradient(points) - before, -0.2 * pushes, atol=0.01)
 
 
 @pytest.mark.parametrize("power", [1, 2])
