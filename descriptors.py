@@ -154,30 +154,33 @@ class _Distance(Curved):
 
 
 class _Angle(Curved):
-    """The angle θ at the middle atom. With e₀ and e₁ the unit vectors, cos θ = −e₀·e₁."""
+    """The angle θ at the middle atom: tan θ = −S/(u₀·u₁), with the area S = |u₀×u₁|."""
 
     def measure(self) -> Array:
-        xp = module_of(self.u)
-        self.length = xp.sqrt(_dot(self.u, self.u))[:, None]
-        self.e = self.u / self.length
-        self.cos = -_dot(self.e[0], self.e[1])
-        # At a straight angle, as in a nitrile, the force k(θ − π)/sin θ is finite but reads 0/0.
-        # A floor at rounding level, shared by θ and sin θ, leaves it its limit.
-        self.sin = xp.sqrt(xp.maximum(1 - self.cos**2, float(np.finfo(self.u.dtype).eps)))
-        return xp.arctan2(self.sin, self.cos)
+        xp, u = module_of(self.u), self.u
+        self.uu, self.u01 = _dot(u, u), _dot(u[0], u[1])
+        # At a straight angle, as in a nitrile, the force k(θ − π)/S is finite but reads 0/0.
+        # A floor at rounding level, shared by θ and S, leaves it its limit.
+        most, eps = self.uu[0] * self.uu[1], float(np.finfo(u.dtype).eps)
+        self.area = xp.sqrt(xp.maximum(most - self.u01**2, eps * most))
+        return xp.arctan2(self.area, -self.u01)
 
     def gradient(self, w: Array) -> Array:
-        # ∂cos/∂u₀ = −(e₁ + cos e₀)/|u₀|, likewise for u₁, and dθ = −dcos/sin.
-        return (self.e[::-1] + self.cos * self.e) * (w / self.sin / self.length)
+        # Each vector opens θ along the part of the other that lies across it:
+        # g₀ = (u₁ − s₀u₀)/S with s₀ = u₀·u₁/|u₀|², and likewise g₁.
+        g = self.u * (-self.u01 / self.uu)[:, None]
+        g += self.u[::-1]
+        g *= w / self.area
+        return g
 
     def hvp(self, w: Array, du: Array) -> Array:
-        # The gradient is n/(sin |u|) with n = e₁ + cos e₀. Apply the quotient rule.
-        e, cos = self.e, self.cos
-        stretch = _dot(e, du)[:, None] / self.length  # d|u|/|u|
-        de = du / self.length - e * stretch
-        dcos = -_dot(de[0], e[1]) - _dot(e[0], de[1])
-        n, dn = e[::-1] + cos * e, de[::-1] + cos * de + dcos * e
-        return (dn - n * (stretch - cos * dcos / self.sin**2)) * (w / self.sin / self.length)
+        # The quotient rule on the gradient, with S² = |u₀|²|u₁|² − (u₀·u₁)².
+        u, uu, s = self.u, self.uu, self.u01 / self.uu
+        along, du01 = _dot(u, du), _dot(du[0], u[1]) + _dot(u[0], du[1])
+        ds = (du01 - 2 * s * along) / uu
+        growth = (along[0] * uu[1] + uu[0] * along[1] - self.u01 * du01) / self.area**2  # dS/S
+        across = du[::-1] - s[:, None] * du - ds[:, None] * u
+        return across * (w / self.area) - self.gradient(w * growth)
 
 
 class _Dihedral(Curved):

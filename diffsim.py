@@ -223,7 +223,7 @@ class PathLoss:
         self.frames = xp.zeros((settings.window + 1, replicas, dof), target.dtype)
 
     def watch(self, recent: Array, xi: Array, done: int) -> None:
-        """`xi` describes the steps that follow step `done`; `recent` is a window and then those."""
+        """`xi` describes the steps that follow step `done`; `recent` is the ring of `explore`."""
         xp, skip = module_of(xi), max(0, self.after - done)
         if skip >= len(xi):
             return
@@ -232,7 +232,8 @@ class PathLoss:
         (closer,) = xp.nonzero((distance.min(axis=0) < self.closest) & ~self.entered)
         n = distance.argmin(axis=0)[closer]
         self.closest[closer], self.step[closer] = distance[n, closer], done + skip + n + 1
-        self.frames[:, closer] = recent[skip + n + xp.arange(len(self.frames))[:, None], closer]
+        rows = xp.arange(-len(self.frames), 0)[:, None] + self.step[closer]
+        self.frames[:, closer] = recent[rows % len(recent), closer]
 
     @property
     def missed(self) -> Array:
@@ -295,14 +296,16 @@ def explore(block: Block) -> Outcome:
     assert block.bias is not None
     U, dynamics, home, away, rng, noise_rng = block.begin()
     x, settings = home.draw(rng, block.replicas), block.settings
-    xp, window = module_of(x), settings.window
+    xp = module_of(x)
     forward = PathLoss(away, away.draw(rng, len(x)), settings.forward_after, settings)
     start = PathLoss(home, home.draw(rng, len(x)), settings.start_after, settings)
     visits = Visits(home, away, len(x))
 
-    recent, done = xp.stack([x] * window), 0  # x₀ pads the time before the launch
+    # A ring that outlasts a window and a stretch. x₁ goes in row 0, and x₀ pads the time before.
+    rows = STRETCH * (math.ceil(settings.window / STRETCH) + 1)
+    recent, done = replicas_last(x[None].repeat(rows, axis=0)), 0
     for frames in simulate(U, dynamics, x, settings.steps, noise_rng):
-        recent = xp.concatenate([recent[-window:], frames])
+        recent[done % rows :][: len(frames)] = frames
         xi = describe(home.descriptor, frames)
         visits.watch(xi)
         forward.watch(recent, xi, done)

@@ -141,7 +141,7 @@ def test_loss_gradient(power, alanine_wells):
 
     def loss(h):
         loss = PathLoss(c7ax, c7ax.frames[:5], 0, Settings(1, 1, power=power, window=1))
-        loss.watch(np.array([x, x + h * v]), c7ax.descriptor.at(x + h * v).value[None], 0)
+        loss.watch(np.array([x + h * v, x]), c7ax.descriptor.at(x + h * v).value[None], 0)
         return loss
 
     numeric = central_difference(lambda h: loss(h).value())

@@ -79,8 +79,10 @@ def test_the_loss_keeps_the_window_before_the_closest_approach():
     well = Well(rng.normal(0, 0.5, (100, 2)) + [6, 0], Coordinates(), 0.9)
     path, target = rng.normal(0, 0.5, (125, 30, 2)).cumsum(axis=0), well.frames[:30]
     loss = PathLoss(well, target, 27, Settings(120, 1, power=2, window=5))
+    ring = np.zeros((40, 30, 2))
     for done in range(0, 120, 20):  # step n is path[n + 4]
-        loss.watch(path[done : done + 25], path[done + 5 : done + 25], done)
+        ring[done % 40 :][:20] = path[done + 5 : done + 25]
+        loss.watch(ring, path[done + 5 : done + 25], done)
     distance, entered = (
         ((path[32:] - target) ** 2).sum(axis=2),
         well.contains(path[32:]).any(axis=0),
