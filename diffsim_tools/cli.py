@@ -22,8 +22,8 @@ def _choose(
 ) -> tuple[str, list[str]]:
     parser = Parser(prog, text)
     parser.add_argument("name", choices=names, metavar="NAME", help="one of " + ", ".join(names))
-    parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see NAME --help")
-    parser._actions[-1].required = False  # argparse would report an empty remainder as missing
+    rest = parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see NAME -h")
+    rest.required = False  # argparse would report an empty remainder as missing
     options = parser.parse_args(argv)
     return options.name, options.rest
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from array_module import Array, get_module, module_of, place, replicas_last, to_host
 from bias import Bias
+from descriptors import difference
 from diffsim import KB, BlowUp, Langevin, System
 from diffsim_tools.workers import Map
 from potentials import Composed, Potential, biased
@@ -60,7 +61,8 @@ def choose_rungs(system: System, bias: Bias, temperature: float) -> Rungs:
     # A bias is highest in the wells, and lowest on the barrier between them.
     frames = np.concatenate([well.frames[:200] for well in system.wells])
     a, b = (descriptor.at(well.frames[:200]).value for well in system.wells)
-    between = np.concatenate([a + t * (b - a) for t in np.linspace(0, 1, 9)])
+    across = difference(descriptor, b, a)
+    between = np.concatenate([a + t * across for t in np.linspace(0, 1, 9)])
     span = np.quantile(bias.energy(frames), 0.9) - np.quantile(bias.f.energy(between), 0.02)
     steps = min(max(math.ceil(span / (5 * kT)), 3), 24)
     ratio = min(math.exp(1.6 / math.sqrt(frames.shape[1])), 1.8)
