@@ -28,7 +28,7 @@ def require(module: str, extra: str) -> Any:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"this needs {module.split('.')[0]}, which does not import ({brief(error)}); "
-            f'in the diffsim checkout, run: pip install ".[{extra}]"'
+            f'in the diffsim checkout, run: pip install -e ".[{extra}]"'
         ) from error
 
 

@@ -130,7 +130,7 @@ def test_the_result_does_not_depend_on_the_workers(tmp_path, no_figures):
 @pytest.mark.slow
 def test_mpi_equals_serial(tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    assert mpiexec, 'this test needs MPI: pip install ".[dev]"'
+    assert mpiexec, 'this test needs MPI: pip install -e ".[dev]"'
     launch = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", "-m", "diffsim_tools"]
     train, sample = (
         ["example", "alanine", *QUICK, "--block", "2"],
