@@ -128,7 +128,7 @@ def with_flags(settings: Settings, options: argparse.Namespace) -> Settings:
     changes = {name: given[name] for name in vars(settings) if name in given}
     if options.one_update:
         changes["batch"] = None
-    if options.steps is not None and not options.resume:  # leave each loss some frames
+    if (options.steps or math.inf) < settings.steps:  # leave each loss some frames
         changes["forward_after"] = min(settings.forward_after, options.steps // 2)
         changes["start_after"] = min(settings.start_after, options.steps * 4 // 5)
     return replace(settings, **changes)
