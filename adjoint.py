@@ -1,4 +1,4 @@
-"""The backward pass: adjoints, exact and partial (§2.3, §3.2), and graph mini-batching (§3.3).
+"""The backward pass: adjoints, exact and partial (§2.3, §3.2), and updates of θ from them (§3.3).
 
 Both recursions undo the step of `Langevin.step`, in which c is the friction's decay:
 

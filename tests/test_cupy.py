@@ -69,19 +69,8 @@ def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
     """The stand-in has NumPy's noise and arithmetic, so it must give NumPy's very result."""
     for backend in "numpy", "cupy":
         run = shutil.copytree(ROOT / "tests/fixtures/format1" / name, tmp_path / backend)
-        diffsim(
-            "example",
-            name,
-            "--out",
-            run,
-            "--resume",
-            "--epochs",
-            3,
-            "--workers",
-            1,
-            "--backend",
-            backend,
-        )
+        flags = f"--resume --epochs 3 --workers 1 --backend {backend}".split()
+        diffsim("example", name, "--out", run, *flags)
     if not hasattr(cupy, "cuda"):
         assert history(tmp_path / "numpy") == history(run)
         assert_array_equal(load_bias(tmp_path / "numpy").f.theta, load_bias(run).f.theta)
@@ -94,17 +83,8 @@ def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
 
 @pytest.mark.slow
 def test_a_users_molecule(cupy, pdbs, tmp_path):
-    diffsim(
-        "train",
-        pdbs / "beta.pdb",
-        pdbs / "c7ax.pdb",
-        *QUICK,
-        "--out",
-        tmp_path,
-        "--backend",
-        "cupy",
-        "--exact",
-    )
+    flags = *QUICK, "--backend", "cupy", "--exact"
+    diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", tmp_path, *flags)
     diffsim("free-energy", tmp_path, *"--backend cupy --steps 1 --ladders 4".split())
     assert len(history(tmp_path)) == 2 and (tmp_path / "samples.npz").exists()
 
