@@ -32,8 +32,8 @@ from potentials import Potential, biased
 KB = 0.001987204259  # kcal/mol/K
 TIME_UNIT = 48.88821  # fs: the unit of time that Å, kcal/mol and g/mol imply
 STRETCH = 200  # steps between one look at the trajectories and the next
-MATCHING_LENGTH = 0.2  # rad or Å: force matching steps ∇f by the step's aim over this length
-MATCHING_RATE = 0.006  # its first learning rate, for each kcal/mol of that aim
+MATCHING_LENGTH = 0.2  # rad or Å: to change B by `aim`, force matching changes ∇f by aim/this
+MATCHING_RATE = 0.006  # the learning rate that its fit starts at, for each kcal/mol of `aim`
 
 
 class BlowUp(ArithmeticError):
@@ -65,7 +65,8 @@ class Langevin:
 
     def launch(self, rng: Any, replicas: int) -> Array:
         """Fresh momenta."""
-        return self._thermal(rng, 1, replicas, self.launch_temperature or self.temperature)[0]
+        T = self.temperature if self.launch_temperature is None else self.launch_temperature
+        return self._thermal(rng, 1, replicas, T)[0]
 
     def noise(self, rng: Any, steps: int, replicas: int) -> Array:
         """Random kicks that give back the variance that friction takes, (1 − c²) m k_B T."""
@@ -396,15 +397,17 @@ def update(
     """Step 4 of §4, under step control. Returns the size of the step in kcal/mol.
 
     The size is the spread of the change in B over the frames; a constant would exert no force.
-    A step past `aim` is scaled back, and the next learning rate is set to land nearer it.
+    A step past `aim` is scaled back, and the next learning rate is set to land nearer it,
+    except that force matching starts afresh each time.
     """
     f, adam, xi, v = place((bias.f, progress.adam, xi, v), get_module(settings.backend))
-    adam.learning_rate = settings.learning_rate or adam.learning_rate
+    controlled = settings.learning_rate is None
+    adam.learning_rate = adam.learning_rate if controlled else settings.learning_rate
     rng = np.random.default_rng([settings.seed, len(progress.history) + 1])
     visited = xi[:: len(xi) // 2048 + 1]
     theta, before = f.theta.copy(), f.energy(visited)
     with np.errstate(all="ignore"):  # reported just below
-        if settings.force_matching and settings.batch and not settings.learning_rate:
+        if settings.force_matching and settings.batch and controlled:
             adam.learning_rate = MATCHING_RATE * aim
             match_forces(f, adam, xi, v, aim / MATCHING_LENGTH, settings.batch, rng)
         else:
@@ -412,7 +415,7 @@ def update(
         change = float((f.energy(visited) - before).std())
     if not math.isfinite(change + float(adam.v.max())):
         raise BlowUp(f"the bias blew up in its update, after step {settings.steps}")
-    if settings.learning_rate is None and change > 0:
+    if controlled and change > 0:
         adam.learning_rate *= min(max(aim / change, 0.25), 2.0)
         if change > aim:
             f.theta[:] = theta + aim / change * (f.theta - theta)

@@ -58,6 +58,7 @@ def test_noise_is_gaussian_and_independent():
 def test_launch_temperature():
     p = Langevin(np.full(2, 0.1), 10, 0.1, 300).launch(np.random.default_rng(0), 20_000)
     assert_allclose((p**2).mean() / 0.1 / KB, 300, rtol=0.03)
+    assert not Langevin(np.full(2, 0.1), 10, 0.1, 0).launch(np.random.default_rng(0), 5).any()
 
 
 def test_a_well_holds_its_quantile():
@@ -109,8 +110,9 @@ def test_a_blow_up_names_its_step():
         list(simulate(U, dynamics, np.ones((2, 1), np.float32), 500, np.random.default_rng(0)))
 
 
-def test_training_makes_crossings_both_ways(system):
-    settings = Settings(1000, 25, power=2, start_weight=0)
+@pytest.mark.parametrize("matching", [False, True])
+def test_training_makes_crossings_both_ways(system, matching):
+    settings = Settings(1000, 25, power=2, start_weight=0, force_matching=matching)
     rows = list(train(system, Bias(GaussianGrid(-10, 55, 50, 3)), settings))
     assert rows[0]["success_forward"] == rows[0]["success_backward"] == 0
     assert min(rows[-1]["success_forward"], rows[-1]["success_backward"]) > 0.5
@@ -120,6 +122,8 @@ def test_training_makes_crossings_both_ways(system):
 def test_a_learning_rate_switches_step_control_off(system):
     settings = Settings(300, 1, replicas=16, learning_rate=0.1)
     assert next(train(system, grid_bias(), settings))["bias_change"] > 2 * settings.bias_step
+    settings = Settings(300, 1, replicas=16, learning_rate=0, force_matching=True)
+    assert next(train(system, grid_bias(), settings))["bias_change"] == 0
 
 
 def test_memory_does_not_grow_with_the_trajectory(system):
