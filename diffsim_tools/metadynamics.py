@@ -1,4 +1,4 @@
-"""`diffsim metadynamics`: the paper's reference surface (Appendix E), and its last figure."""
+"""`diffsim metadynamics`: the paper's reference surface (Appendix E), and its Figure 5."""
 
 import math
 import time

@@ -73,10 +73,10 @@ def training_parser(prog: str, description: str | None) -> Parser:
     parser.number("--temperature", float, 1, 5000, "of the bath, in kelvin", metavar="K")
     parser.number("--learning-rate", float, 1e-30, 1e30, "plain Adam, in place of step control")
     parser.switch("--exact", "use the exact adjoint (Eq. 11), not the partial one (Eq. 15)")
-    parser.number("--delta-tau", float, 0.01, 100, "Δτ of Eq. 14, in time steps (default: 1)")
+    parser.number("--delta-tau", float, 0.01, 100, "the partial adjoint's Δτ (default: 1 step)")
     parser.switch("--one-update", "one accumulated update an epoch, not mini-batches")
     parser.number("--evaluation-replicas", int, 2, 10**9, "to judge the result (default: 600)")
-    parser.number("--evaluation-steps", int, 1, 10**9, "their length (default: the paper's)")
+    parser.number("--evaluation-steps", int, 1, 10**9, "default: the paper's, or --steps if more")
     parser.number("--block", int, 1, 10**9, "the most replicas in one worker's task")
     parser.machine_flags()
     return parser

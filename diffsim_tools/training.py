@@ -78,7 +78,10 @@ def run_training(case: Case, bias: Bias, settings: Settings, options: argparse.N
         with parallel_map(workers, options.mpi) as map:
             before, after = _train_and_judge(folder, case, state, judging, map)
     except BaseException as error:
-        error.add_note(f"the last good bias is kept: go on with --resume --out {folder}")
+        remedy = f"go on with --resume --out {folder}"
+        if isinstance(error, BlowUp):  # the same settings would only blow up again
+            remedy += " and a low --learning-rate, or start a new run"
+        error.add_note(f"the last good bias is kept: {remedy}")
         raise
 
     summary = _summary(case, settings, judging, progress, before, after)
@@ -147,7 +150,7 @@ def _train_and_judge(
         return evaluate(case, None, judging, map), evaluate(case, state.bias, judging, map)
     except BlowUp as error:
         storage.save_checkpoint(folder, good)
-        raise BlowUp(f"{error}, with {len(history)} epochs trained") from error
+        raise BlowUp(f"{error}, after epoch {len(history)}") from error
 
 
 def _summary(
