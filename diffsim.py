@@ -402,7 +402,8 @@ def update(
     """
     f, adam, xi, v = place((bias.f, progress.adam, xi, v), get_module(settings.backend))
     controlled = settings.learning_rate is None
-    adam.learning_rate = adam.learning_rate if controlled else settings.learning_rate
+    if settings.learning_rate is not None:
+        adam.learning_rate = settings.learning_rate
     rng = np.random.default_rng([settings.seed, len(progress.history) + 1])
     visited = xi[:: len(xi) // 2048 + 1]
     theta, before = f.theta.copy(), f.energy(visited)
