@@ -13,7 +13,7 @@ import numpy as np
 
 from diffsim_tools.errors import InputError, brief
 
-FORMAT = 2
+FORMAT = 3
 
 
 @contextmanager

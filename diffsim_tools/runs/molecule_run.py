@@ -58,7 +58,7 @@ def repartitioned(molecule: Molecule) -> np.ndarray:
 def flat_bias(case: Case, seed: int) -> Bias:
     if case.descriptor.periodic:
         return Bias(
-            PeriodicNetwork(len(case.labels), 16, math.pi / 8, (32, 32), seed), case.descriptor
+            PeriodicNetwork(len(case.labels), 16, math.pi / 8, (48, 48), seed), case.descriptor
         )
     reactant, product = (well.mean for well in case.system.wells)
     scale = float(np.abs(product - reactant).max()) / 4

@@ -15,6 +15,7 @@ from diffsim_tools.case import MODELS, Case
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.walls import Walls
 from diffsim_tools.runs.files import reading, write_csv, write_npz
+from diffsim_tools.sampling.finishing import Attempts
 from diffsim_tools.sampling.levelling import Rows
 from diffsim_tools.sampling.recipe import Recipe
 from diffsim_tools.sampling.walkers import Walkers
@@ -138,12 +139,11 @@ class Checkpoint:
 def _describe_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its plain values, and its arrays under names such as rows_xi."""
     meta, arrays = dict(vars(recipe)), {}
-    for name in "walkers", "rows":
+    for name in "walkers", "rows", "attempts":
         if group := meta.pop(name):
             arrays.update({f"{name}_{field}": array for field, array in group._asdict().items()})
-    for name in "levelled", "mean":
-        if (theta := meta.pop(name)) is not None:
-            arrays[name] = theta
+    if (theta := meta.pop("levelled")) is not None:
+        arrays["levelled"] = theta
     meta.update(dynamics=_describe_dynamics(recipe.dynamics), adam=recipe.adam.steps)
     return meta, {**arrays, "levelling_m": recipe.adam.m, "levelling_v": recipe.adam.v}
 
@@ -151,11 +151,11 @@ def _describe_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
 def _recipe(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recipe:
     adam = Adam(0, arrays["levelling_m"], arrays["levelling_v"], meta["adam"])
     recipe = Recipe(**{**meta, "dynamics": _dynamics(meta["dynamics"]), "adam": adam})
-    if "rows_xi" in arrays:
-        recipe.walkers = Walkers(*(arrays[f"walkers_{field}"] for field in Walkers._fields))
-        recipe.rows = Rows(*(arrays[f"rows_{field}"] for field in Rows._fields))
+    for name, kind in ("walkers", Walkers), ("rows", Rows), ("attempts", Attempts):
+        if f"{name}_{kind._fields[0]}" in arrays:
+            setattr(recipe, name, kind._make(arrays[f"{name}_{field}"] for field in kind._fields))
     recipe.adam = adam if adam.steps else Adam(0)  # whose zeros do not widen float32
-    recipe.levelled, recipe.mean = arrays.get("levelled"), arrays.get("mean")
+    recipe.levelled = arrays.get("levelled")
     return recipe
 
 

@@ -93,7 +93,7 @@ class Run:
         return self.state.progress.history
 
     def _most_replicas(self) -> int:
-        return max(self.settings.replicas * (3 if self.state.recipe else 1), self.judged_replicas)
+        return max(self.settings.replicas, self.judged_replicas)
 
     def _tasks(self) -> int:
         return 2 * math.ceil(self._most_replicas() / 2 / self.settings.block)

@@ -45,10 +45,12 @@ class Flight:
     It is lost when its forces fail. If they cannot fail, what is not finite is a blow-up.
     """
 
-    def __init__(self, U: Potential, dynamics: Langevin, x: Array, rng: Any) -> None:
+    def __init__(
+        self, U: Potential, dynamics: Langevin, x: Array, rng: Any, p: Array = None
+    ) -> None:
         xp = module_of(x)
         self.U, self.dynamics, self.rng = U, dynamics, rng
-        self.x, self.p = x.copy(), dynamics.launch(rng, len(x))
+        self.x, self.p = x.copy(), dynamics.launch(rng, len(x)) if p is None else p.copy()
         self.moving, self.lost = xp.ones(len(x), bool), xp.zeros(len(x), bool)
         self.steps = self.evaluations = 0
 

@@ -10,14 +10,15 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
 from bias import Bias
-from bookkeeping import Map, Outcome, Progress, by_direction, half_in_each_well
-from diffsim import BlowUp, Langevin, Settings, System, update
-from diffsim_tools.sampling.finishing import Attempt, explore_until_arrival
+from bookkeeping import Map, Progress
+from diffsim import BlowUp, Langevin, Settings, System
+from diffsim_tools.sampling.attempts import Leg, fly_all
+from diffsim_tools.sampling.finishing import Attempts, finish
 from diffsim_tools.sampling.levelling import Rows, fit, span
 from diffsim_tools.sampling.pace import differing, width_of
 from diffsim_tools.sampling.strain import Rigid
@@ -26,7 +27,7 @@ from langevin import KB
 from mlp import Adam
 
 BUDGET = 10_000_000  # force evaluations
-EPOCHS = 60  # that a budget should last for
+EPOCHS = 120  # that a budget should last for
 ROUNDS, UPDATES = 6, 30  # fits in an epoch of levelling, and Adam steps in each
 LEFT = 5.0  # kT of the landscape that levelling leaves, and the least γ
 STEP = 2.5  # kT by which an epoch of finishing with no success may change the bias
@@ -54,7 +55,7 @@ class Recipe:
     walkers: Walkers | None = None
     rows: Rows | None = None
     levelled: np.ndarray | None = None  # θ of a bias that only levels, for free energies
-    mean: np.ndarray | None = None  # θ, averaged over the last ten or so epochs of finishing
+    attempts: Attempts | None = None  # of finishing
     adam: Adam = field(default_factory=lambda: Adam(0))
 
 
@@ -63,18 +64,19 @@ def plan(
 ) -> tuple[Recipe, Settings]:
     """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
     kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
-    # Half a swing. In a stiff well that is too short, since replicas are slower once it is filled.
-    window = int(np.clip(period / 2 / dynamics.time_step, longest // 40 + 1, longest // 9 + 1))
-    replicas = 2 * int(np.clip(budget / 100_000, 8, 32))
+    # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
+    window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
+    replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
     settings = Settings(
-        steps=max(min(budget // EPOCHS // replicas, longest * 2 // 5), 3 * window),
+        steps=max(min(budget // EPOCHS // replicas, longest // 5 + 1), 3 * window // 2),
         epochs=20 * EPOCHS,
         replicas=replicas,
         start_weight=0,
         window=window,
         delta_tau=0.5,  # the recursion is stable only if Δτ dt ω² < 2, and the step is long
-        batch=int(np.clip(replicas * window / 100, 16, 200)),
+        batch=int(np.clip(replicas * window / 300, 16, 200)),
         bias_step=STEP * kT * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
+        annealing=50,
         force_matching=True,
     )
     return Recipe(dynamics, deadline, budget, [kT / width_of(system.wells)] * 2), settings
@@ -98,29 +100,26 @@ class Training:
 
     def epochs(self) -> Iterator[dict[str, float]]:
         while not self._is_over():
-            row, recipe, theta = self._epoch(), self.recipe, self.bias.f.theta
-            if not row["levelling"]:
-                mean = recipe.mean
-                recipe.mean = theta.copy() if mean is None else 0.9 * mean + 0.1 * theta
-                if recipe.stops and not recipe.crossed and self._is_over():
-                    theta[:] = recipe.mean  # each epoch favours one direction by chance
-            yield row
+            yield self._epoch()
 
     def _is_over(self) -> bool:
         """Both directions cross, or a dearer epoch than any so far would pass the budget."""
-        recipe, costs = self.recipe, [row["force_evaluations"] for row in self.progress.history]
-        done = recipe.crossed or sum(costs) + 2 * max(costs, default=0) > recipe.budget
-        return len(costs) >= self.settings.epochs or recipe.stops and done
+        recipe, history = self.recipe, self.progress.history
+        most = max((row["force_evaluations"] for row in history if not row["test"]), default=0)
+        done = recipe.crossed or spent(self.progress) + 2 * most > recipe.budget
+        return len(history) >= self.settings.epochs or recipe.stops and done
 
     def _epoch(self) -> dict[str, float]:
         """After a blow-up, take the epoch again with a shorter time step."""
         recipe, theta, tries = self.recipe, self.bias.f.theta.copy(), 0
         done = len(self.progress.history)
+        later = self._test if self._may_pass() else self._finish
+        stage = self._level if recipe.levelling else later
         before = {**vars(recipe), "adam": copy.deepcopy(recipe.adam)}
         while True:
             system = replace(self.system, dynamics=recipe.dynamics)
             try:
-                row = self._level(system) if recipe.levelling else self._finish(system)
+                row = stage(system)
             except BlowUp:
                 if (tries := tries + 1) > SHORTENINGS:
                     raise
@@ -141,7 +140,7 @@ class Training:
         rng = np.random.default_rng(seed)
         stride = min(max(settings.window // 8, 1), 10)
         task = Round.of(
-            system, bias, settings.steps // ROUNDS, stride, settings.window, settings.backend
+            system, bias, settings.steps // 3, stride, settings.window, settings.backend
         )
         task = replace(task, rigid=self.rigid, window=task.window * any(recipe.push))
         walkers = recipe.walkers or Walkers.start(system, settings.replicas, rng)
@@ -163,18 +162,14 @@ class Training:
         goals = np.concatenate(heading)
         arrivals = np.bincount(goals[np.concatenate([r.arrived for r in rounds])], minlength=2)
         success = np.minimum(ROUNDS * arrivals / np.maximum(np.bincount(goals, minlength=2), 1), 1)
-        row = {
-            "epoch": seed[1],
-            "loss_forward": float(np.concatenate([r.closest for r in rounds]).mean()),
-            "loss_start": 0.0,
-            "success_forward": float(success[1]),
-            "success_backward": float(success[0]),
-            "force_evaluations": sum(r.evaluations for r in rounds),
-            "round_trips": 0.0,
-            "bias_change": float((bias.f.energy(visited) - before).std()),
-            **_tally(arrivals, sum(r.lost for r in rounds), levelling=True),
-        }
-        self.progress.history.append(row)
+        row = self._record(
+            np.concatenate([r.closest for r in rounds]),
+            success,
+            arrivals,
+            sum(r.evaluations for r in rounds),
+            sum(r.lost for r in rounds),
+            float((bias.f.energy(visited) - before).std()),
+        )
         self._adjust_levelling(rows, arrivals)
         return row
 
@@ -201,47 +196,78 @@ class Training:
             recipe.levelling, recipe.walkers, recipe.rows = False, None, None
 
     def _finish(self, system: System) -> dict[str, float]:
-        """Short trajectories teach quick crossings. When most succeed, a test gives more replicas
-        the whole deadline. As the budget goes, they get longer, and a test asks less."""
-        recipe, progress, settings = self.recipe, self.progress, self.settings
-        used, test = min(spent(progress) / recipe.budget, 1), _is_time_to_test(progress)
-        deadline = int(recipe.deadline / system.dynamics.time_step)
-        longest = steps = int(settings.steps * (1 + 1.5 * used))
-        if test:
-            longest, steps = max(deadline, steps), 2 * steps
-        settings = replace(settings, steps=steps, replicas=settings.replicas * (3 if test else 1))
-        seed = settings.seed, len(progress.history) + 1
-        blocks = half_in_each_well(settings.replicas, settings.block, seed)
-        task = Attempt(system, self.bias, settings, longest, self.rigid)
-        done = list(self.map(partial(explore_until_arrival, task), blocks))
-        outcome = Outcome.join(part.outcome for part in done)
+        recipe, leg = self.recipe, Leg(system, self.bias, self.settings, self.rigid, None)
+        attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, self.settings.replicas)
+        flown, recipe.attempts, change = finish(
+            leg, recipe.walkers, attempts, self._deadline(), self.progress, self.map
+        )
+        recipe.walkers = flown.walkers
+        costs = flown.evaluations, int(flown.lost.sum())
+        return self._record(flown.distance, recipe.attempts.success, flown.arrivals, *costs, change)
 
-        recipe.crossed = test and min(by_direction(outcome.arrived)) >= 0.98 - 0.16 * used
-        final = recipe.crossed and recipe.stops  # keep the very bias that passed
-        change = 0.0 if final else update(self.bias, outcome, settings, progress)
-        row = progress.record(outcome, steps, change)
-        arrivals = np.array([half.sum() for half in np.array_split(outcome.arrived, 2)[::-1]])
-        row["force_evaluations"] = sum(part.evaluations for part in done)
-        row.update(_tally(arrivals, sum(part.lost for part in done), test=test))
+    def _test(self, system: System) -> dict[str, float]:
+        """Give fresh replicas the whole deadline, under the bias as it would be handed over."""
+        settings, mark = replace(self.settings, steps=self._deadline()), self._pass_mark()
+        seed, count = (settings.seed, len(self.progress.history) + 1), self._tested()
+        fresh = Walkers.start(system, count, np.random.default_rng([*seed, 0, 1]))
+        flown = fly_all(Leg(system, self.bias, settings, None, None), fresh, seed, self.map)
+        success, costs = 2 * flown.arrivals / count, (flown.evaluations, int(flown.lost.sum()))
+        self.recipe.crossed = bool(success.min() >= mark)
+        return self._record(flown.distance, success, flown.arrivals, *costs, 0.0, test=True)
+
+    def _may_pass(self) -> bool:
+        """Whether to test: attempts nearly reach the mark, and the budget can bear it. A test
+        teaches nothing, so between two there are enough epochs to cost twice as much."""
+        recipe, history = self.recipe, self.progress.history
+        if not (recipe.stops and recipe.attempts):
+            return False
+        since = list(takewhile(lambda row: not (row["levelling"] or row["test"]), history[::-1]))
+        last = next((row["force_evaluations"] for row in history[::-1] if row["test"]), 0)
+        return bool(
+            recipe.attempts.success.min() >= self._pass_mark() - 0.05
+            and len(since) * self.settings.steps >= 2 * self._deadline()
+            and sum(row["force_evaluations"] for row in since) >= 2 * last
+            and spent(self.progress) + self._tested() * self._deadline() <= recipe.budget
+        )
+
+    def _pass_mark(self) -> float:
+        """As the budget goes, a test asks less."""
+        return max(0.98 - 0.2 * spent(self.progress) / self.recipe.budget, 0.84)
+
+    def _tested(self) -> int:
+        return 2 * int(np.clip(self.recipe.budget / 100_000, 16, 100))
+
+    def _deadline(self) -> int:
+        return int(self.recipe.deadline / self.recipe.dynamics.time_step)
+
+    def _record(
+        self,
+        distance: np.ndarray,
+        success: np.ndarray,
+        arrivals: np.ndarray,
+        evaluations: int,
+        lost: int,
+        change: float,
+        test: bool = False,
+    ) -> dict[str, float]:
+        """Add a row to the history. `success` and `arrivals` are by goal."""
+        row = {
+            "epoch": len(self.progress.history) + 1,
+            "loss_forward": float(distance.mean()),
+            "loss_start": 0.0,
+            "success_forward": float(success[1]),
+            "success_backward": float(success[0]),
+            "force_evaluations": evaluations,
+            "round_trips": 0.0,
+            "bias_change": change,
+            "crossings_forward": int(arrivals[1]),
+            "crossings_backward": int(arrivals[0]),
+            "lost_replicas": lost,
+            "levelling": int(self.recipe.levelling),
+            "test": int(test),
+        }
+        self.progress.history.append(row)
         return row
-
-
-def _is_time_to_test(progress: Progress) -> bool:
-    """After two ordinary epochs in which three quarters arrived each way."""
-    recent = [row for row in progress.history[-2:] if not (row["levelling"] or row["test"])]
-    return min(sum(row[f"success_{way}"] for row in recent) for way in DIRECTIONS) > 2 * 0.75
-
-
-def _tally(
-    arrivals: np.ndarray, lost: int, levelling: bool = False, test: bool = False
-) -> dict[str, int]:
-    return {
-        "crossings_forward": int(arrivals[1]),
-        "crossings_backward": int(arrivals[0]),
-        "lost_replicas": lost,
-        "levelling": int(levelling),
-        "test": int(test),
-    }
 
 
 def without_push(recipe: Recipe, bias: Bias) -> Bias:
