@@ -11,6 +11,8 @@ PAIRS = {
     "furfural": ("O=Cc1ccco1", (0, 1, 2, 6), 180, 0),  # a conjugated single bond
     "dimethylaziridine": ("CN1C[C@H]1C", (0, 1, 3, 4), 145, 0),  # a nitrogen that inverts
     "butene": ("CC=CC", (0, 1, 2, 3), 180, 0),  # a double bond, E to Z
+    "dimethyl-disulfide": ("CSSC", (0, 1, 2, 3), 85, -85),  # one screw sense to the other
+    "difluorobiphenyl": ("Fc1ccccc1-c1ccccc1F", (1, 6, 7, 12), 55, -55),  # a hindered biaryl
 }
 
 
@@ -23,7 +25,7 @@ def conformer(smiles: str, atoms: tuple[int, int, int, int], degrees: float) -> 
     rdForceFieldHelpers.MMFFOptimizeMoleculeConfs(mol, maxIters=2000, mmffVariant="MMFF94s")
 
     def miss(conformer: Chem.Conformer) -> float:
-        return abs(abs(rdMolTransforms.GetDihedralDeg(conformer, *atoms)) - degrees)
+        return abs((rdMolTransforms.GetDihedralDeg(conformer, *atoms) - degrees + 180) % 360 - 180)
 
     return Chem.Mol(mol, confId=min(mol.GetConformers(), key=miss).GetId())
 

@@ -39,7 +39,7 @@ def _draw_training(run: Run) -> None:
         right.plot(epochs, [100 * row[f"success_{name}"] for row in run.history], ".-", label=label)
     settings = run.summary["settings"]
     left.set(ylabel=f"mean loss ({run.case.unit}{'²' * (settings['power'] - 1)})", ylim=(0, None))
-    within = "in the epoch" if run.state.recipe else f"within {settings['steps']:,} steps"
+    within = "of recent attempts" if run.state.recipe else f"within {settings['steps']:,} steps"
     right.set(ylabel=f"success {within} (%)", ylim=(-2, 102))
     for ax in left, right:
         ax.set_xlabel("epoch")

@@ -73,7 +73,7 @@ def finish(
     flown = fly_all(replace(leg, bias=latest, weights=attempts.weights), fresh, seed, map)
 
     distance = flown.distance[np.argsort(-fresh.goal)]  # `update` has the forward half first
-    v, zero = flown.v + _decay(latest, flown), 0 * distance
+    v, zero = flown.v + decay(latest, flown), 0 * distance
     outcome = Outcome(distance == 0, zero, distance, zero, flown.xi, v, np.zeros(1))
     change = update(latest, outcome, settings, progress)
     # Each step is mostly noise. These shares average over about the last quarter of the epochs.
@@ -86,7 +86,7 @@ def finish(
     return flown, attempts.after(flown, over, latest.f.theta), change
 
 
-def _decay(bias: Bias, flown: Flown) -> np.ndarray:
+def decay(bias: Bias, flown: Flown) -> np.ndarray:
     """More rows v of Eq. 12, for the penalty ½ Σ |∇f|², whose gradient is Σ ∇f · ∂∇f/∂θ.
 
     The path loss never asks for less force, and a bias that only grows ends up bending bonds.

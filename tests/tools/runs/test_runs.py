@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from diffsim_tools import load_bias
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.evaluation import wilson_interval
+from diffsim_tools.runs.training import Run
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -128,23 +130,37 @@ def test_format_1_still_opens_and_resumes(name, tmp_path, no_figures):
     assert len(history(run)) == 3
 
 
-@pytest.mark.parametrize("name", ["paracetamol", "reaction"])
-def test_format_2_opens(name):
-    run = FIXTURES / "format2" / name
-    if name == "reaction":
+@pytest.mark.parametrize("name", ["2/paracetamol", "2/reaction", "3/paracetamol"])
+def test_formats_2_and_3_open(name):
+    run = FIXTURES / f"format{name}"
+    if name == "2/reaction":
         pytest.importorskip("tblite")
     case, expected = storage.load_case(run), json.loads((run / "expected.json").read_text("utf-8"))
     x = case.system.wells[0].frames[:3]
     assert_allclose(load_bias(run).energy(x), expected["bias"], rtol=1e-9)
     assert_allclose(storage.load_levelled(run).energy(x), expected["levelled"], rtol=1e-9)
     assert_allclose(case.system.potential.energy(x), expected["potential"], rtol=1e-6)
-    assert storage.load_checkpoint(run).recipe.levelling == (case.walls is None)
+    assert storage.load_checkpoint(run).recipe.levelling == (name == "2/paracetamol")
 
 
-def test_format_2_resumes_while_it_levels(tmp_path, no_figures):
+@pytest.mark.parametrize("version", [2, 3])
+def test_formats_2_and_3_resume_and_finish(version, tmp_path, no_figures):
+    """The first was stopped while it levelled, and the second while it finished."""
     pytest.importorskip("openmm")
-    run = shutil.copytree(FIXTURES / "format2/paracetamol", tmp_path / "run")
+    run = shutil.copytree(FIXTURES / f"format{version}/paracetamol", tmp_path / "run")
     pair = ROOT / "benchmarks/pairs/paracetamol"
     files = pair / "a.pdb", pair / "b.pdb", "--topology", pair / "mol.prmtop"
-    diffsim("train", *files, "--out", run, "--resume", "--epochs", 3, "--workers", 1)
-    assert len(history(run)) == 3 and storage.load_case(run).descriptor.symmetry[2] == 2
+    diffsim("train", *files, "--out", run, "--resume", "--epochs", 8, "--workers", 1)
+    assert len(history(run)) == 8 and storage.load_case(run).descriptor.symmetry[2] == 2
+    assert storage.load_checkpoint(run).recipe.attempts.age.max() > 1
+
+
+@pytest.mark.slow
+def test_format_2_goes_on_finishing_with_fresh_attempts(tmp_path, no_figures):
+    pytest.importorskip("tblite")
+    run = Run.resumed(shutil.copytree(FIXTURES / "format2/reaction", tmp_path / "run"), {})
+    recipe, before = run.state.recipe, run.bias.f.theta.copy()
+    assert recipe.attempts is None and not recipe.levelling
+    recipe.stops, run.state.settings = False, replace(run.settings, epochs=len(run.history) + 1)
+    assert len(list(run.epochs())) == 1
+    assert recipe.attempts.age.max() == 1 and (run.bias.f.theta != before).any()
