@@ -1,146 +1,173 @@
 """Check the free energies, on the runs that benchmarks/recipe.py has left in --out.
 
-models      Müller–Brown and the three-hole potential against quadrature
-coverage    how often the 95% interval holds the exact ΔF, with the stopping rule on
-ours CASE   `diffsim free-energy` on a case such as pair_ALA_0
-reference CASE   OpenMM's metadynamics for the same basins, --seeds times
-race CASE   the same over chosen --dihedral, against time; then `plot` draws all the races
+ours_*           `diffsim free-energy` with no flags but the seed, and alanine's basin
+metadynamics_*   OpenMM's, for the same basins: a reference, and the rival in the race
+step_*           alanine's ΔF to a small error, with the usual time step and with half of it
+quadrature_*     model potentials against the exact value
+coverage_*       how often the 95% interval holds the exact value, with the stopping rule on
+
+It prints the tables of docs/results.md, and draws race.png.
 """
 
-import argparse
-import itertools
 import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jobs import run_cases, summarise, table
 from models import MODELS
+from race import draw_race, reference_of
 from recipe import PAIRS
 
-from diffsim_tools import estimate_free_energy, find_bias
-from diffsim_tools.analysis.basins import Range, basins, telling
-from diffsim_tools.cli import main as diffsim
-from diffsim_tools.figures.maps import panels, save
+from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
+from diffsim_tools.analysis.basins import Range, basins
+from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.sampling.equilibrium import sampling_system
 from langevin import KB
 from potentials import MuellerBrown
 
 KT = KB * 300
 THREE_HOLE = replace(MODELS["three-hole"], height=12 * KT / MODELS["three-hole"].barrier)
-ALANINE = Range(0, 0, 2.3), 2.64  # its product's basin, and ΔF from 20 ns of OpenMM
 
 
-def quadrature(potential: Any, low: float, high: float, side: Any) -> float:
-    x = np.stack(np.meshgrid(*[np.linspace(low, high, 700)] * 2), -1).reshape(-1, 2)
-    weight, product = np.exp(-potential.energy(x) / KT), side(*x.T)
-    return float(KT * np.log(weight[~product].sum() / weight[product].sum()))
+class Rival(NamedTuple):
+    run: str
+    variables: list[Any]  # each is a dihedral's four atoms, a descriptor's index, or "ring"
+    factor: float  # γ of well-tempered metadynamics
+    seconds: float
+    seeds: int
 
 
-def models() -> None:
-    mb = MuellerBrown()
-    for name, U, minima, exact in [
-        (
-            "Müller–Brown",
-            mb,
-            mb.minima,
-            quadrature(mb, -10, 65, lambda x, y: y < 19),
-        ),
-        ("three-hole", THREE_HOLE, THREE_HOLE.minima(), three_hole_exact()),
-    ]:
-        found = find_bias(U, minima)
-        ours = estimate_free_energy(found.system, found.bias)
-        print(f"{name}: {ours.delta_f:.3f} ± {ours.delta_f_error:.3f}, exact {exact:.3f}; ", end="")
-        print(f"{ours.force_evaluations:.1e} force evaluations")
+RIVALS = {
+    "ALA-φ-ψ": Rival("pair_ALA_0", [0, 1], 10, 120, 5),
+    "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 100, 5),
+    "trialanine-φ₃-ψ₂": Rival("pair_trialanine_0", [4, 3], 8, 500, 5),
+    "methylcyclohexane": Rival("pair_methylcyclohexane_0", ["ring"], 12, 30, 4),
+    "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 90, 4),
+    "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
+}
+OURS = [f"pair_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)]
+OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
+CASES = [
+    *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0"]),
+    *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
+    *"step_1_0 step_0.5_0 quadrature_Müller–Brown_0 quadrature_three-hole_0 coverage_40_0".split(),
+]
 
 
-def three_hole_exact() -> float:
-    return quadrature(THREE_HOLE, -3, 3, lambda x, y: x > 0)
+def run(case: str, out: Path) -> None:
+    kind, name = case.rsplit("_", 1)[0].split("_", 1)
+    kinds = ours, metadynamics, step, quadrature, coverage
+    {f.__name__: f for f in kinds}[kind](name, int(case[-1]), out)
 
 
-def coverage(seeds: int) -> None:
-    found, exact, held = find_bias(THREE_HOLE, THREE_HOLE.minima()), three_hole_exact(), 0
-    for seed in range(seeds):  # so small a budget that the error decides when to stop
-        ours = estimate_free_energy(found.system, found.bias, tolerance=0.1, budget=5e6, seed=seed)
-        low, high = ours.delta_f_interval or (0, 0)
-        held += low < exact < high
-        print(f"{low:.3f} to {high:.3f} after {ours.force_evaluations:.1e}", flush=True)
-    print(f"The 95% interval held the exact {exact:.3f} {held} times in {seeds}")
-
-
-def metadynamics(run: Path, dihedrals: list[list[int]], seed: int, seconds: float) -> list[Any]:
-    from openmm_metadynamics import estimates, system_of
-
-    case, name = load_case(run), run.name.split("_")[1]
-    with np.load(run / "samples.npz") as samples:
-        xi, weights = case.descriptor.at(samples["positions"]).value, samples["weights"]
-    in_product, _ = basins(case, ALANINE[0] if name == "ALA" else None, xi, weights, KT)
-    system = system_of(case, PAIRS / name if (PAIRS / name).exists() else run / "input")
-    atoms = dihedrals or [case.descriptor.atoms[n] for n in telling(case)]  # type: ignore[attr-defined]
-    barrier = json.loads((run / "free_energy.json").read_text(encoding="utf-8"))["barrier_forward"]
-    curve = estimates(case, system, atoms, in_product, max(8, barrier or 0), seed)
-    return list(itertools.takewhile(lambda point: point[0] < seconds, curve))
-
-
-def plot(out: Path) -> None:
-    """Alanine's error against time on one core. Ours begins once training has ended."""
-    figure, ax = panels(1)
-    for n, run in enumerate(
-        path.parent for path in sorted(out.glob("pair_ALA_*/free_energy.json"))
-    ):
-        summary, ours = (
-            json.loads((run / f"{name}.json").read_text("utf-8"))
-            for name in ("summary", "free_energy")
-        )
-        costs, values = np.array([list(row.values()) for row in ours["convergence"]]).T
-        seconds = summary["training_seconds"] + ours["seconds"] * costs / costs[-1]
-        ax.plot(
-            seconds, abs(values - ALANINE[1]), "k.-", label=None if n else "diffsim, told nothing"
-        )
-    for colour, path in enumerate(sorted(out.glob("pair_ALA_*/race_*.json"))):
-        for n, curve in enumerate(json.loads(path.read_text(encoding="utf-8"))):
-            seconds, values = np.array(curve).T
-            label = None if n else "metadynamics on " + path.stem.removeprefix("race_")
-            ax.plot(
-                seconds, np.minimum(abs(values - ALANINE[1]), 5), color=f"C{colour}", label=label
-            )
-    ax.axhline(0.1, color="0.6", linestyle=":")
-    ax.set(xlabel="seconds on one core, training included", ylabel="error of ΔF (kcal/mol)")
-    ax.set(yscale="log", ylim=(0.005, 6), title="Alanine; 5 stands for no estimate yet")
-    ax.legend(fontsize=8)
-    save(figure, out / "race.png")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+def ours(name: str, seed: int, out: Path) -> None:
+    folder = out.parent / f"{name}_{seed}"
+    found = find_free_energy(folder, seed=seed, basin=(1, 0, 2.3) if "_ALA" in name else None)
+    trained, result = (
+        json.loads((folder / f"{file}.json").read_text("utf-8"))
+        for file in ("summary", "free_energy")
     )
-    parser.add_argument("what", choices="models coverage ours reference race plot".split())
-    parser.add_argument("case", nargs="?", default="pair_ALA_0")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=120, help="of each metadynamics run")
-    parser.add_argument("--dihedral", type=int, nargs=4, action="append", help="atoms, from 0")
-    parser.add_argument("--name", default="φ and ψ", help="of those dihedrals, for the plot")
-    args = parser.parse_args()
-    run = args.out / args.case
-    if args.what == "models":
-        models()
-    elif args.what == "coverage":
-        coverage(args.seeds)
-    elif args.what == "ours":
-        basin = ["--basin", "1", "0", "2.3"] if "_ALA_" in args.case else []
-        diffsim(["free-energy", str(run), "--workers", "1", "--seed", args.case[-1], *basin])
-    elif args.what == "plot":
-        plot(args.out)
-    else:
-        curves = [
-            metadynamics(run, args.dihedral, seed, args.seconds) for seed in range(args.seeds)
-        ]
-        print("ΔF of each run:", ", ".join(f"{curve[-1][1]:.2f}" for curve in curves))
-        if args.what == "race":
-            (run / f"race_{args.name}.json").write_text(json.dumps(curves), encoding="utf-8")
+    summarise(out, **result, trained=trained, surface=found.surface.tolist())
+
+
+def step(share: str, seed: int, out: Path) -> None:
+    shutil.copytree(out.parent / "pair_ALA_0", folder := out / "run", dirs_exist_ok=True)
+    dt = float(share) * sampling_system(load_case(folder), 300).dynamics.time_step
+    found = find_free_energy(
+        folder, basin=(1, 0, 2.3), ladders=256, time_step=dt, steps=int(800_000 / dt), budget=1e8
+    )
+    summarise(out, time_step=dt, delta_f=found.delta_f, delta_f_error=found.delta_f_error)
+
+
+def metadynamics(name: str, seed: int, out: Path) -> None:
+    from openmm_metadynamics import ring_of, samples, system_of, variable
+
+    folder = out.parent / (rival := RIVALS[name]).run
+    case, molecule = load_case(folder), rival.run.split("_")[1]
+    with np.load(folder / "samples.npz") as stored:
+        xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
+    in_product, _ = basins(case, Range(0, 0, 2.3) if molecule == "ALA" else None, xi, weights, KT)
+    system = system_of(case, PAIRS / molecule if (PAIRS / molecule).exists() else folder / "input")
+    atoms = case.descriptor.atoms  # type: ignore[attr-defined]
+    variables = [
+        variable(ring_of(case) if d == "ring" else [atoms[d] if isinstance(d, int) else d])
+        for d in rival.variables
+    ]
+    curve = []
+    for seconds, xi, weights in samples(case, system, variables, rival.factor, seed):
+        curve.append((seconds, delta_f(weights, in_product(xi), KT)))
+        if seconds > rival.seconds:
+            break
+    P = np.histogramdd(xi[:, :2], Grid(case, [0, 1]).edges, weights=weights)[0]
+    summarise(out, curve=curve, histogram=P.tolist())
+
+
+def exact(name: str) -> tuple[Any, Any, float]:
+    """A model, its minima, and ΔF by quadrature."""
+    hole = name == "three-hole"
+    U: Any = THREE_HOLE if hole else MuellerBrown()
+    x = np.stack(np.meshgrid(*[np.linspace(*(-3, 3) if hole else (-10, 65), 700)] * 2), -1)
+    x = x.reshape(-1, 2)
+    value = delta_f(np.exp(-U.energy(x) / KT), x[:, 0] > 0 if hole else x[:, 1] < 19, KT)
+    return U, U.minima() if hole else U.minima, value
+
+
+def quadrature(name: str, seed: int, out: Path) -> None:
+    U, minima, value = exact(name)
+    trained = find_bias(U, minima, seed=seed)
+    found = estimate_free_energy(trained.system, trained.bias, seed=seed)
+    result = f"{found.delta_f:.3f} ± {found.delta_f_error:.3f}, exact {value:.3f}"
+    summarise(out, text=f"{name}: {result}; {found.force_evaluations:.1e} force evaluations")
+
+
+def coverage(seeds: str, first: int, out: Path) -> None:
+    U, minima, value = exact("three-hole")
+    trained, held = find_bias(U, minima), 0
+    for seed in range(first, first + int(seeds)):  # the error, not the budget, decides when to stop
+        found = estimate_free_energy(
+            trained.system, trained.bias, tolerance=0.1, budget=5e6, seed=seed
+        )
+        low, high = found.delta_f_interval or (0, 0)
+        held += low < value < high
+    summarise(out, text=f"The 95% interval held the exact ΔF {held} times in {seeds}")
+
+
+def surface_errors(F: np.ndarray, rivals: list[dict[str, Any]]) -> list[str]:
+    """Against all the runs of metadynamics together: RMS to 5 kcal/mol, and bins filled to 10."""
+    with np.errstate(divide="ignore"):
+        reference = -KT * np.log(sum(np.array(rival["histogram"]) for rival in rivals))
+    reference -= reference.min()
+    error = (F - reference)[reference < 5]
+    return [f"{np.nanstd(error):.2f}", f"{100 * np.isfinite(F[reference < 10]).mean():.1f}"]
+
+
+def report(groups: dict[str, list[dict[str, Any]]]) -> None:
+    rows, phi_psi = [], groups.get("metadynamics_ALA-φ-ψ")
+    for name, runs in groups.items():
+        for r in runs if name.startswith("ours") else []:
+            value = f"{r['delta_f']:.2f} ± {r['delta_f_error']:.2f}" if r["reliable"] else "none"
+            costs = [f"{part['force_evaluations'] / 1e6:.1f}" for part in (r["trained"], r)]
+            compared = phi_psi and name == "ours_pair_ALA"
+            surface = (
+                surface_errors(np.array(r["surface"]), phi_psi or []) if compared else ["", ""]
+            )
+            rows.append([name, value, " + ".join(costs), f"{r['seconds']:.0f}", *surface])
+    table(["Case", "ΔF", "Evaluations, 10⁶", "Seconds", "Surface RMS", "Bins filled, %"], rows)
+    for name, runs in groups.items():
+        if name.startswith("metadynamics"):
+            ends = [r["curve"][-1][1] for r in runs]
+            print(f"{name}: {np.round(ends, 2)}, together {reference_of(ends)}")
+        elif name.startswith("step"):
+            print("{time_step:.2f} fs: {delta_f:.3f} ± {delta_f_error:.3f}".format(**runs[0]))
+        elif "text" in runs[0]:
+            print(runs[0]["text"])
 
 
 if __name__ == "__main__":
-    main()
+    out, groups = run_cases(__doc__, CASES, run)
+    report(groups)
+    draw_race(groups, out / "race.png")

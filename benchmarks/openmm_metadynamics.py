@@ -6,15 +6,17 @@ which for so few atoms is several times faster than its CPU platform.
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.interpolate import interpn
 
 from diffsim_tools.case import Case
+from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.runs.molecule_run import repartitioned
 from langevin import KB
 
@@ -40,23 +42,37 @@ def system_of(case: Case, pair: Path) -> Any:
     return system
 
 
-def estimates(
-    case: Case,
-    system: Any,
-    dihedrals: Sequence[Sequence[int]],
-    in_product: Callable[[np.ndarray], np.ndarray],
-    factor: float,
-    seed: int,
-) -> Iterator[tuple[float, float]]:
-    """CPU seconds and ΔF, every 60 ps, by reweighting the last two thirds of the frames."""
+def ring_of(case: Case) -> list[list[int]]:
+    """The dihedrals around a molecule's only ring, in order."""
+    assert case.molecule
+    bonds = [set(bond) for bond in BondGraph(case.molecule).bonds]
+    for _ in case.molecule.masses:  # peel off the ends
+        bonds = [b for b in bonds if all(sum(atom in c for c in bonds) > 1 for atom in b)]
+    ring = list(bonds[0])
+    while len(ring) < len(bonds):
+        ring += next(b - set(ring) for b in bonds if ring[-1] in b and b - set(ring))
+    return [(ring * 2)[n : n + 4] for n in range(len(ring))]
+
+
+def variable(dihedrals: Sequence[Sequence[int]]) -> Any:
+    """One dihedral, or of a ring's their mean with alternating signs: that parts the two chairs."""
+    force = openmm.CustomTorsionForce("share * theta")
+    force.addPerTorsionParameter("share")
+    for n, atoms in enumerate(dihedrals):
+        force.addTorsion(*map(int, atoms), [(-1) ** n / len(dihedrals)])
+    if len(dihedrals) == 1:
+        return app.BiasVariable(force, -math.pi, math.pi, WIDTH, True, GRID)
+    return app.BiasVariable(force, -1.5, 1.5, WIDTH / 4, False, 2 * GRID)
+
+
+def samples(
+    case: Case, system: Any, variables: Sequence[Any], factor: float, seed: int
+) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+    """Every 60 ps: the CPU seconds of simulation so far, and the descriptors and the unbiased
+    weights of the last two thirds of the frames."""
     assert case.molecule
     for n, mass in enumerate(repartitioned(case.molecule)):
         system.setParticleMass(n, mass)
-    variables = []
-    for atoms in dihedrals:
-        angle = openmm.CustomTorsionForce("theta")
-        angle.addTorsion(*map(int, atoms))
-        variables.append(app.BiasVariable(angle, -math.pi, math.pi, WIDTH, True, GRID))
     height = factor / 30 * unit.kilocalorie_per_mole
     hills = app.Metadynamics(system, variables, 300 * unit.kelvin, factor, height, PACE)
     integrator = openmm.LangevinMiddleIntegrator(300, 1.0, 0.003)
@@ -64,21 +80,20 @@ def estimates(
     platform = openmm.Platform.getPlatformByName("Reference")
     simulation = app.Simulation(app.Topology(), system, integrator, platform)
     simulation.context.setPositions(case.system.wells[0].frames[seed].reshape(-1, 3) / 10)
+    axes = [np.linspace(v.minValue, v.maxValue, v.gridWidth) for v in variables]
 
-    frames, cells, started = [], [], time.process_time()
+    xi, visited, seconds = np.zeros((0, len(case.labels))), [], 0.0
     while True:
+        frames, started = [], time.process_time()
         for _ in range(200):
             hills.step(simulation, PACE)
             state = simulation.context.getState(getPositions=True)
             frames.append(state.getPositions(asNumpy=True).value_in_unit(unit.angstrom).ravel())
-            cells.append(
-                hills.getCollectiveVariables(simulation)[::-1]
-            )  # its first is the last axis
-        kept = slice(len(frames) // 3, None)
-        F = hills.getFreeEnergy().value_in_unit(unit.kilocalorie_per_mole)
-        index = np.rint((np.array(cells[kept]) / (2 * math.pi) + 0.5) * (GRID - 1)).astype(int)
-        weights = np.exp(-(F - F.min())[tuple(index.T)] * (1 - 1 / factor) / (KB * 300))
-        inside = in_product(case.descriptor.at(np.array(frames[kept])).value)
-        with np.errstate(divide="ignore"):  # infinite until both basins have been seen
-            delta_f = KB * 300 * (np.log(weights[~inside].sum()) - np.log(weights[inside].sum()))
-        yield time.process_time() - started, float(delta_f)
+            visited.append(hills.getCollectiveVariables(simulation))
+        seconds += time.process_time() - started
+        xi = np.concatenate([xi, case.descriptor.at(np.array(frames)).value])
+        kept = slice(len(xi) // 3, None)
+        F = hills.getFreeEnergy().value_in_unit(unit.kilocalorie_per_mole).T  # it comes reversed
+        F = interpn(axes, F - F.min(), visited[kept], bounds_error=False, fill_value=None)
+        weights = np.exp(-F * (1 - 1 / factor) / (KB * 300))
+        yield seconds, xi[kept], weights / weights.sum()

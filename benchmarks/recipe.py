@@ -4,18 +4,14 @@ It trains each case into a folder of its own, one on each core, and prints the t
 docs/results.md. A case whose folder is finished is not run again. It needs the `dev` extra.
 """
 
-import argparse
-import fnmatch
-import json
-import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jobs import run_cases, summarise, table
 from models import MODELS
 
 from diffsim import Settings
@@ -41,6 +37,7 @@ ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
     *(f"pair_{name}_{seed}" for name in THREE_SEEDS for seed in range(3)),
+    *(f"pair_{name}_{seed}" for name in ("ALA", "trialanine") for seed in (3, 4)),  # for the race
     *(f"pair_{name}_0" for name in PEPTIDES),
     *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF),
     "implicit_ALA_0",
@@ -91,8 +88,7 @@ def model_run(name: str, seed: int, out: Path) -> None:
         sides = evaluate(case, bias, Settings(2000, 0, 600, seed + 100), map)
         for way, side in zip(("forward", "backward"), sides, strict=True):
             summary[f"success_{way}{suffix}"] = side.arrived.mean()
-    text = json.dumps({**summary, "seconds": time.perf_counter() - started})
-    (out / "summary.json").write_text(text, encoding="utf-8")
+    summarise(out, **summary, seconds=time.perf_counter() - started)
 
 
 def ablation(part: str, name: str, out: Path) -> None:
@@ -112,12 +108,12 @@ def ablation(part: str, name: str, out: Path) -> None:
     run.save_summary()
 
 
-def row(name: str, runs: list[dict[str, Any]]) -> str:
+def row(name: str, runs: list[dict[str, Any]]) -> list[str]:
     def each(text: Any) -> str:
         return ", ".join(text(run) for run in runs)
 
     unbiased = max(r[f"success_{way}_unbiased"] for r in runs for way in ("forward", "backward"))
-    columns = [
+    return [
         name,
         each(lambda r: f"{100 * r['success_forward']:.0f} / {100 * r['success_backward']:.0f}"),
         each(lambda r: f"{r['force_evaluations'] / 1e6:.1f}"),
@@ -127,39 +123,9 @@ def row(name: str, runs: list[dict[str, Any]]) -> str:
         f"{100 * unbiased:.0f}",
         f"{np.median([r['seconds'] for r in runs]):.0f}",
     ]
-    return "| " + " | ".join(columns) + " |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", default=["*"], help="patterns, such as 'pair_ALA_*'")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
-    parser.add_argument("--jobs", type=int, default=Machine().count(len(CASES)))
-    parser.add_argument("--here", help=argparse.SUPPRESS)  # how it starts a case in a new process
-    args = parser.parse_args()
-    if args.here:
-        return train(args.here, args.out / args.here)
-
-    def start(case: str) -> None:
-        if not (args.out / case / "summary.json").exists():
-            (args.out / case).mkdir(parents=True, exist_ok=True)
-            with open(args.out / case / "log.txt", "wb") as log:
-                command = [sys.executable, __file__, "--here", case, "--out", str(args.out)]
-                subprocess.run(command, stdout=log, stderr=log)
-
-    chosen = list(dict.fromkeys(c for pattern in args.only for c in fnmatch.filter(CASES, pattern)))
-    with ThreadPoolExecutor(args.jobs) as pool:
-        list(pool.map(start, chosen))
-    groups: dict[str, list[dict[str, Any]]] = {}
-    for case in CASES:
-        if (path := args.out / case / "summary.json").exists():
-            summary = json.loads(path.read_text(encoding="utf-8"))
-            groups.setdefault(case.rsplit("_", 1)[0], []).append(summary)
-        elif case in chosen:
-            print(f"{case} failed; see {args.out / case / 'log.txt'}")
-    print("| Case | Success, % | Evaluations, 10⁶ | Unphysical, % | Unbiased, % | Seconds |")
-    print("| --- " * 6 + "|", *(row(name, runs) for name, runs in groups.items()), sep="\n")
 
 
 if __name__ == "__main__":
-    main()
+    groups = run_cases(__doc__, CASES, train)[1]
+    heading = "Case", "Success, %", "Evaluations, 10⁶", "Unphysical, %", "Unbiased, %", "Seconds"
+    table(heading, [row(name, runs) for name, runs in groups.items()])
