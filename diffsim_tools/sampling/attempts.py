@@ -12,7 +12,7 @@ from bias import Bias
 from bookkeeping import Map, generators
 from descriptors import difference
 from diffsim import Settings, System, Well, adjoints
-from diffsim_tools.sampling.flights import Flat, Flight, engine_in
+from diffsim_tools.sampling.flights import Flat, Flight, engine_in, is_fallible
 from diffsim_tools.sampling.strain import Rigid, StrainLoss
 from diffsim_tools.sampling.walkers import Walkers
 from wells import Trail
@@ -128,10 +128,11 @@ def _fly(leg: Leg, block: tuple[Walkers, tuple[int, ...]]) -> Flown:
 def _terms(
     leg: Leg, system: System, goal: Array, loss: Approach, missed: Array, strain: StrainLoss | None
 ) -> tuple[Array, Array, int]:
-    """The rows (ξ, v) of Eq. 12 for both losses, and the Hessian-vector products that they took."""
+    """The rows (ξ, v) of Eq. 12 for both losses, and the force evaluations that they took."""
     xp, settings, dt = module_of(goal), leg.settings, system.dynamics.dt
-    flat = engine_in(system.potential) is not None
-    system = replace(system, potential=Flat()) if flat else system
+    calls = 2 if engine_in(system.potential) else 1  # that a Hessian-vector product takes
+    if is_fallible(system.potential):  # one failed force would spoil the whole window
+        system, calls = replace(system, potential=Flat()), 0
     descriptor = place(leg.bias.descriptor, xp)
     none = descriptor.at(loss.frames[0]).value[:0]
     xi, v, hvps = [none], [none], 0
@@ -156,4 +157,4 @@ def _terms(
         xi.append(at)
         v.append(push)
         hvps += len(at)
-    return xp.concatenate(xi), xp.concatenate(v), 0 if flat else hvps
+    return xp.concatenate(xi), xp.concatenate(v), calls * hvps
