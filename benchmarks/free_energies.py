@@ -42,8 +42,8 @@ class Rival(NamedTuple):
 
 
 RIVALS = {
-    "ALA-φ-ψ": Rival("pair_ALA_0", [0, 1], 10, 120, 5),
-    "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 100, 5),
+    "ALA-φ-ψ": Rival("pair_ALA_0", [0, 1], 10, 100, 5),
+    "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 80, 5),
     "trialanine-φ₃-ψ₂": Rival("pair_trialanine_0", [4, 3], 8, 500, 5),
     "methylcyclohexane": Rival("pair_methylcyclohexane_0", ["ring"], 12, 30, 4),
     "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 90, 4),

@@ -20,7 +20,7 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.runs.molecule_run import repartitioned
 from langevin import KB
 
-PACE, GRID, WIDTH = 100, 72, 0.3  # steps between hills; points and a hill's width along an angle
+PACE, GRID, WIDTH = 100, 48, 0.3  # steps between hills; points and a hill's width along an angle
 
 
 def system_of(case: Case, pair: Path) -> Any:
@@ -62,14 +62,14 @@ def variable(dihedrals: Sequence[Sequence[int]]) -> Any:
         force.addTorsion(*map(int, atoms), [(-1) ** n / len(dihedrals)])
     if len(dihedrals) == 1:
         return app.BiasVariable(force, -math.pi, math.pi, WIDTH, True, GRID)
-    return app.BiasVariable(force, -1.5, 1.5, WIDTH / 4, False, 2 * GRID)
+    return app.BiasVariable(force, -1.5, 1.5, WIDTH / 4, False, 3 * GRID)
 
 
 def samples(
     case: Case, system: Any, variables: Sequence[Any], factor: float, seed: int
 ) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
     """Every 60 ps: the CPU seconds of simulation so far, and the descriptors and the unbiased
-    weights of the last two thirds of the frames."""
+    weights of the last two thirds of the frames, under the mean bias of that time."""
     assert case.molecule
     for n, mass in enumerate(repartitioned(case.molecule)):
         system.setParticleMass(n, mass)
@@ -82,7 +82,7 @@ def samples(
     simulation.context.setPositions(case.system.wells[0].frames[seed].reshape(-1, 3) / 10)
     axes = [np.linspace(v.minValue, v.maxValue, v.gridWidth) for v in variables]
 
-    xi, visited, seconds = np.zeros((0, len(case.labels))), [], 0.0
+    xi, visited, surfaces, seconds = np.zeros((0, len(case.labels))), [], [], 0.0
     while True:
         frames, started = [], time.process_time()
         for _ in range(200):
@@ -93,7 +93,8 @@ def samples(
         seconds += time.process_time() - started
         xi = np.concatenate([xi, case.descriptor.at(np.array(frames)).value])
         kept = slice(len(xi) // 3, None)
-        F = hills.getFreeEnergy().value_in_unit(unit.kilocalorie_per_mole).T  # it comes reversed
+        surfaces.append(hills.getFreeEnergy().value_in_unit(unit.kilocalorie_per_mole))
+        F = np.mean(surfaces[len(surfaces) // 3 :], axis=0).T  # its axes come reversed
         F = interpn(axes, F - F.min(), visited[kept], bounds_error=False, fill_value=None)
         weights = np.exp(-F * (1 - 1 / factor) / (KB * 300))
         yield seconds, xi[kept], weights / weights.sum()

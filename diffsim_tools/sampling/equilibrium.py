@@ -11,6 +11,7 @@ from diffsim import System
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.sampling import ladder as ladders
+from diffsim_tools.sampling.flights import engine_in
 from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Middle, Record, State
 from diffsim_tools.sampling.levelling import Rows, fit, rarity, span
 from diffsim_tools.sampling.pace import differing, masses_by_stiffness, quickened, width_of
@@ -100,8 +101,11 @@ def begin(
 
 
 def block_of(case: Case, count: int, rungs: int) -> int:
-    """Two tasks or more, each small enough to stay near the cache."""
-    return min(count // 2, max(1, 16000 // (len(case.system.dynamics.masses) * rungs)))
+    """Two tasks or more, each small enough to stay near the cache. But a step of under 64 replicas
+    is nearly all overhead, unless an engine gives the forces."""
+    fewest = 1 if engine_in(case.system.potential) else 64 // rungs
+    most = max(1, 16000 // (len(case.system.dynamics.masses) * rungs))
+    return min(max(count // 2, fewest), most)
 
 
 def _spread(task: Round, count: int, seed: int, block: int, map: Map) -> tuple[np.ndarray, float]:
@@ -110,7 +114,7 @@ def _spread(task: Round, count: int, seed: int, block: int, map: Map) -> tuple[n
     system, bias, rng = task.system, task.bias, np.random.default_rng([seed, 0, 0, 3])
     walkers, adam, kept = Walkers.start(system, count, rng), Adam(0), list[Rows]()
     differ, kT = differing(system.wells), KB * system.dynamics.temperature
-    gamma = least = 1 + 14 / max(differ.sum(), 2)  # each levelled descriptor thins the frames
+    gamma = least = 1 + 30 / max(differ.sum(), 2)  # each levelled descriptor thins the frames
     cell = width_of(system.wells)
     for n in range(1, SPREADING_ROUNDS + 1):
         walked = walk_all(task, walkers, block, (seed, 0, n), map)
