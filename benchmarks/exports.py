@@ -34,7 +34,7 @@ STEPS = 300  # in a round
 
 def random_bias(size: int) -> Bias:
     """The default network, with random weights that make it span 15 kcal/mol."""
-    f, rng = PeriodicNetwork(size, 16, math.pi / 8, [32, 32]), np.random.default_rng(0)
+    f, rng = PeriodicNetwork(size, 16, math.pi / 8, [48, 48]), np.random.default_rng(0)
     W, _ = f.mlp.layers()[-1]
     W[:] = rng.normal(size=W.shape)
     W *= 15 / np.ptp(f.energy(rng.uniform(-math.pi, math.pi, (4000, size))))

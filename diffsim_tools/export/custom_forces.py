@@ -15,11 +15,36 @@ KNOTS = 256  # around the circle, for Gaussians one radian wide; narrower ones g
 SILU_STEP = 0.025  # between the knots of the activation
 SILU_FLAT = 40.0  # past ±this, the activation is a straight line to rounding
 FARTHEST = 5.0  # nm: the network form holds a longer distance at this
+MOST_PATHS = 1024  # through the network in one formula
 MOST_WORK = 6e8  # in `_check_size`: about two minutes to make a Context
 
 
 def network_force(source: Source) -> Any:
-    """The network as one formula of its descriptors.
+    """The network as a sum of formulas, each for some neurons of its last hidden layer.
+
+    The work of compiling one grows as the square of its paths, so several small ones are quicker.
+    """
+    import openmm
+
+    layers = source.layers()
+    parts, neurons = [layers], [len(b) for _, b in layers]
+    if len(layers) > 2:
+        *early, (W, b), (W_out, b_out) = layers
+        count = min(math.ceil(math.prod(neurons) / MOST_PATHS), len(b), 31)
+        groups = np.array_split(np.arange(len(b)), count)
+        parts = [[*early, (W[g], b[g]), (W_out[:, g], b_out / count)] for g in groups]
+    _check_size(source.size, [len(b) for _, b in parts[0]], len(parts))
+    terms = {f"part{n}": _formula(source, part) for n, part in enumerate(parts)}
+    if source.walls:
+        terms["walls"] = _on_atoms(source, _walls(source))
+    force = openmm.CustomCVForce("+".join(terms))
+    for name, term in terms.items():
+        force.addCollectiveVariable(name, term)
+    return force
+
+
+def _formula(source: Source, layers: list[tuple[np.ndarray, np.ndarray]]) -> Any:
+    """These layers as one formula of the descriptors.
 
     OpenMM copies out a named part of a formula wherever it is used, so its work grows with the
     number of paths through the network. Two kinds of one-dimensional spline keep those few: all
@@ -28,8 +53,7 @@ def network_force(source: Source) -> Any:
     """
     import openmm
 
-    (W, b), *later = source.layers()
-    _check_size(source.size, [len(b) for _, b in source.layers()])
+    (W, b), *later = layers
     force = openmm.CustomCVForce("")
     knots, inputs = _first_inputs(source)
     shares = np.einsum("ikc,nc->ikn", W.reshape(len(W), source.size, -1), inputs)
@@ -55,18 +79,16 @@ def network_force(source: Source) -> Any:
     grid = np.arange(-SILU_FLAT, reach + SILU_STEP, SILU_STEP)
     spline = openmm.Continuous1DFunction(silu(grid, 0)[0], grid[0], grid[-1])
     force.addTabulatedFunction("silu", spline)
-
-    if source.walls:
-        force.addCollectiveVariable("walls", _on_atoms(source, _walls(source)))
-    force.setEnergyFunction(";".join([z[0] + ("+walls" if source.walls else ""), *definitions]))
+    force.setEnergyFunction(";".join([z[0], *definitions]))
     return force
 
 
-def _check_size(descriptors: int, neurons: list[int]) -> None:
+def _check_size(descriptors: int, neurons: list[int], formulas: int) -> None:
     """For the energy and each derivative, OpenMM compares every copied part with every weight."""
     parts = math.prod(neurons) * (2 * descriptors + 5)
     weights = sum(m * n for m, n in zip([descriptors, *neurons], neurons, strict=False))
-    if (descriptors + 1) * parts * weights > MOST_WORK or descriptors > 31:  # it takes 32 variables
+    work = formulas * (descriptors + 1) * parts * weights
+    if work > MOST_WORK or descriptors > 31:  # it takes 32 variables
         raise InputError(
             "OpenMM would hang as it compiles so large a network; give `form` table if there are "
             "at most three descriptors, or else call diffsim_tools.openmm_force with no form"

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,12 +19,13 @@ from numpy.testing import assert_allclose
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools import InputError, export_plumed, load_bias, openmm_force
-from diffsim_tools.export import tables
+from diffsim_tools.export import custom_forces, tables
 from diffsim_tools.export.plumed_grid import Grid
 from diffsim_tools.export.source import load_source
 from diffsim_tools.molecules.walls import Overshoot, Walls
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.files import write_npz
+from diffsim_tools.runs.molecule_run import flat_bias
 from potentials import Sum
 
 openmm = pytest.importorskip("openmm")
@@ -139,7 +141,8 @@ def test_the_walls_are_felt(frames):
 
 
 @pytest.mark.parametrize("name", BIASES)
-def test_openmm_forces(name, save, tmp_path, frames):
+def test_openmm_forces(name, save, tmp_path, frames, monkeypatch):
+    monkeypatch.setattr(custom_forces, "MOST_PATHS", 20)  # so that it is a sum of several formulas
     U = save(BIASES[name])
     assert_matches(U, frames, *in_openmm(openmm_force(tmp_path), frames))
     energy, gradient = in_openmm(openmm_force(tmp_path, "network"), frames)
@@ -153,6 +156,13 @@ def test_openmm_table(name, save, tmp_path, frames, caplog):
     with caplog.at_level(logging.INFO):
         force = openmm_force(tmp_path, "table")
     assert_as_reported(U, frames, *in_openmm(force, frames), caplog.text)
+
+
+def test_the_default_network_of_eight_dihedrals_is_not_too_large(save, tmp_path):
+    eight = Dihedrals([range(n, n + 4) for n in range(8)], 22)
+    save(flat_bias(SimpleNamespace(descriptor=eight, labels=range(8)), seed=0))
+    (tmp_path / "system.npz").unlink()
+    assert openmm_force(tmp_path, "network").getEnergyFunction() == "part0+part1+part2"
 
 
 def test_the_network_form_holds_far_from_the_wells(save, tmp_path, frames):
