@@ -78,7 +78,7 @@ def step(share: str, seed: int, out: Path) -> None:
     shutil.copytree(out.parent / "pair_ALA_0", folder := out / "run", dirs_exist_ok=True)
     dt = float(share) * sampling_system(load_case(folder), 300).dynamics.time_step
     found = find_free_energy(
-        folder, basin=(1, 0, 2.3), ladders=256, time_step=dt, steps=int(800_000 / dt), budget=1e8
+        folder, basin=(1, 0, 2.3), ladders=256, time_step=dt, steps=int(500_000 / dt), budget=1e8
     )
     summarise(out, time_step=dt, delta_f=found.delta_f, delta_f_error=found.delta_f_error)
 

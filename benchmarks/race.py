@@ -24,28 +24,35 @@ def our_curve(run: dict[str, Any]) -> np.ndarray:
     return np.column_stack([run["trained"]["seconds"] + run["seconds"] * costs / costs[-1], values])
 
 
+def teams(groups: dict[str, list[dict[str, Any]]], molecule: str) -> dict[str, list[np.ndarray]]:
+    """Each method's runs, as rows of seconds and ΔF."""
+    found = {"diffsim, told nothing": list(map(our_curve, groups.get(f"ours_pair_{molecule}", [])))}
+    for name, runs in groups.items():
+        if name.startswith(prefix := f"metadynamics_{molecule}-"):
+            label = "metadynamics on " + name.removeprefix(prefix).replace("-", " and ")
+            found[label] = [np.array(run["curve"]) for run in runs]
+    return found
+
+
 def draw_race(groups: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    figure, axes = panels(2)
-    for ax, molecule in zip(axes, ("ALA", "trialanine"), strict=True):
-        ours = [our_curve(run) for run in groups.get(f"ours_pair_{molecule}", [])]
-        teams = {"diffsim, told nothing": ours} if ours else {}
-        for name, runs in groups.items():
-            if name.startswith(prefix := f"metadynamics_{molecule}-"):
-                label = "metadynamics on " + name.removeprefix(prefix).replace("-", " and ")
-                teams[label] = [np.array(run["curve"]) for run in runs]
-        ends = [curve[-1, 1] for curves in teams.values() for curve in curves]
-        truth = ALANINE if molecule == "ALA" else float(np.median(ends or [0]))
-        for n, (label, curves) in enumerate(teams.items()):
-            times: list[float] = []
-            for seconds, values in (curve.T for curve in curves):
-                error = np.minimum(abs(values - truth), WORST)
-                ax.plot(seconds, error, color=f"C{n}", lw=1.2, label=None if times else label)
-                stays = np.maximum.accumulate(error[::-1])[::-1] < 0.1
-                times.append(seconds[stays][0] if stays.any() else np.inf)
-            print(f"{molecule}, {label}: within 0.1 of {truth:.2f} from {np.round(times)} s on")
-        ax.axhline(0.1, color="0.4", linestyle=":")
-        ax.set(xlabel="seconds on one core, training included", ylabel="error of ΔF (kcal/mol)")
-        ax.set(yscale="log", ylim=(0.005, 8), title="alanine" if molecule == "ALA" else molecule)
-        if teams:
+    """Trialanine has no exact value, so its panel shows ΔF itself."""
+    figure, (left, right) = panels(2)
+    for n, (label, curves) in enumerate(teams(groups, "ALA").items()):
+        times: list[float] = []
+        for seconds, values in (curve.T for curve in curves):
+            error = np.minimum(abs(values - ALANINE), WORST)
+            left.plot(seconds, error, color=f"C{n}", lw=1.2, label=None if times else label)
+            stays = np.maximum.accumulate(error[::-1])[::-1] < 0.1
+            times.append(seconds[stays][0] if stays.any() else np.inf)
+        print(f"Alanine, {label}: within 0.1 from {np.round(times)} s on")
+    for n, (label, curves) in enumerate(teams(groups, "trialanine").items()):
+        for k, curve in enumerate(curves):
+            right.plot(*curve.T, color=f"C{n}", lw=1.2, label=None if k else label)
+    left.axhline(0.1, color="0.4", linestyle=":")
+    left.set(title="alanine", ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.002, 8))
+    right.set(title="trialanine", ylabel="ΔF (kcal/mol)", ylim=(-2, 2))
+    for ax in left, right:
+        ax.set_xlabel("seconds on one core, training included")
+        if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize=8, loc="lower left")
     save(figure, path)

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         settings = Settings(
             steps=1200,
-            epochs=40,
+            epochs=60,
             replicas=64,
             forward_after=600,  # only late visits count, lest the bias fling replicas across once
             start_weight=0,  # so short a trajectory cannot be both away and home
