@@ -14,6 +14,7 @@ That is Eq. 12 with another v, so `parameter_gradient` serves here too. Nothing 
 binned, so descriptors may be many, and may be redundant, as a ring's dihedrals are.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,8 +23,8 @@ import numpy as np
 
 from array_module import place
 from bias import Bias, Trainable
-from descriptors import Measured
-from diffsim import BlowUp
+from descriptors import Dihedrals, Measured, wrap
+from diffsim import BlowUp, Well
 from mlp import Adam
 
 BATCH, RATE = 256, 0.005
@@ -56,6 +57,29 @@ def metric(xi: Measured) -> np.ndarray:
     """G = JJᵀ for each frame, a column at a time."""
     units = np.eye(xi.value.shape[1], dtype=xi.value.dtype)
     return np.stack([xi.push(xi.pull(np.tile(unit, (len(xi.value), 1)))) for unit in units], axis=1)
+
+
+def puckers(wells: tuple[Well, Well]) -> list[tuple[int, int]]:
+    """Pairs of dihedrals about one bond that turn alike from well to well. They part only as the
+    bond's flat ends pucker."""
+    descriptor, turn = wells[0].descriptor, wells[1].mean - wells[0].mean
+    bonds = [set(a[1:3]) for a in descriptor.atoms] if isinstance(descriptor, Dihedrals) else []
+    return [
+        (i, j)
+        for i, j in itertools.combinations(range(len(bonds)), 2)
+        if bonds[i] == bonds[j] and abs(wrap(turn[i] - turn[j])) < 0.6
+    ]
+
+
+def without_puckers(force: np.ndarray, G: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+    """J∇U₀ once ∇U₀ has lost its part along each ∇(ξᵢ − ξⱼ) = Jᵀu, which is J Jᵀu times a number.
+
+    Cancelled as deeply as a double bond's barrier, a pucker would fold the molecule.
+    """
+    for i, j in pairs:
+        Gu = G[:, i] - G[:, j]
+        force = force - Gu * ((force[:, i] - force[:, j]) / (Gu[:, i] - Gu[:, j]))[:, None]
+    return force
 
 
 def least_force_gradient(f: Trainable, xi: np.ndarray, G: np.ndarray, b: np.ndarray) -> np.ndarray:

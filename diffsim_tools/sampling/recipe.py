@@ -30,6 +30,7 @@ BUDGET = 10_000_000  # force evaluations
 EPOCHS = 120  # that a budget should last for
 ROUNDS, UPDATES = 6, 30  # fits in an epoch of levelling, and Adam steps in each
 LEFT = 5.0  # kT of the landscape that levelling leaves, and the least γ
+TALL = 60.0  # kT of bias, as for a double bond, beyond which levelling takes longer to settle
 STEP = 2.5  # kT by which an epoch of finishing with no success may change the bias
 SHORTER, SHORTENINGS = 0.75, 4  # of the time step after a blow-up, and how often
 DIRECTIONS = "backward", "forward"  # in the order of their goals
@@ -191,6 +192,8 @@ class Training:
             enough = fewest >= 4 * self.settings.replicas or len(history) >= 25
         else:
             enough = fewest >= self.settings.replicas / 4 or len(history) >= 4 and not growing
+        if self.bias.descriptor.periodic:  # a tall bias herds walkers to and fro before it settles
+            enough &= len(history) >= (recipe.height / kT - TALL) / 4
         if recipe.finishing and (enough or spent(self.progress) > recipe.budget / 3):
             recipe.levelled = without_push(recipe, self.bias).f.theta
             recipe.levelling, recipe.walkers, recipe.rows = False, None, None

@@ -15,7 +15,7 @@ from bookkeeping import Map, generators
 from descriptors import describe, difference
 from diffsim import BlowUp, System
 from diffsim_tools.sampling.flights import Flat, engine_in, is_fallible
-from diffsim_tools.sampling.levelling import Rows, metric
+from diffsim_tools.sampling.levelling import Rows, metric, puckers, without_puckers
 from diffsim_tools.sampling.strain import Rigid
 from potentials import Potential, Sum, biased
 
@@ -137,8 +137,9 @@ def _rows(
     push = push / np.where(size > 0, size, 1)[:, None]
     force, push = (v.reshape(-1, task.stride, *v.shape[1:]).mean(axis=1) for v in (force, push))
     middles = descriptor.at(_flat(frames[task.stride // 2 :: task.stride]))
-    xi, goal = middles.value, np.tile(goal, len(force))
-    return Rows(xi, metric(middles), force.reshape(xi.shape), push.reshape(xi.shape), goal)
+    xi, G, goal = middles.value, metric(middles), np.tile(goal, len(force))
+    force = without_puckers(force.reshape(xi.shape), G, puckers(task.system.wells))
+    return Rows(xi, G, force, push.reshape(xi.shape), goal)
 
 
 def _move(task: Round, walkers: Walkers, noise: Any) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from diffsim_tools import InputError, find_bias
 from diffsim_tools.case import Case
 from diffsim_tools.checks import central_difference
 from diffsim_tools.runs.evaluation import evaluate
-from diffsim_tools.sampling import flights, pace, strain
+from diffsim_tools.sampling import flights, levelling, pace, strain
 from diffsim_tools.sampling.levelling import Rows, fit, least_force_gradient, metric
 from diffsim_tools.sampling.recipe import Training, plan, spent
 from langevin import KB
@@ -39,6 +39,15 @@ def test_the_least_force_gradient(alanine, frames):
         return ((bias.gradient(frames) + 0.8 * g - c * a) ** 2).sum() / 2
 
     assert_allclose(gradient @ w, central_difference(misfit), rtol=1e-5)
+
+
+def test_levelling_leaves_a_pucker_alone(alanine, alanine_wells, frames):
+    assert levelling.puckers(alanine_wells) == [(0, 4)]  # φ, and the methyl about the same bond
+    at, g = alanine_wells[0].descriptor.at(frames), alanine.potential.gradient(frames)
+    along = at.pull(np.tile([1.0, 0, 0, 0, -1], (len(frames), 1)))
+    rest = g - along * ((g * along).sum(axis=1) / (along**2).sum(axis=1))[:, None]
+    found = levelling.without_puckers(at.push(g), metric(at), [(0, 4)])
+    assert_allclose(found, at.push(rest), atol=1e-8)
 
 
 def test_levelling_cancels_its_share_of_a_well():
