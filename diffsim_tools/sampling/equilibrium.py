@@ -13,7 +13,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.sampling import ladder as ladders
 from diffsim_tools.sampling.flights import engine_in
 from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Middle, Record, State
-from diffsim_tools.sampling.levelling import Rows, fit, rarity, span
+from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, rarity, span
 from diffsim_tools.sampling.pace import differing, masses_by_stiffness, quickened, width_of
 from diffsim_tools.sampling.strain import Rigid
 from diffsim_tools.sampling.walkers import Round, Walkers, walk_all
@@ -119,7 +119,10 @@ def _spread(task: Round, count: int, seed: int, block: int, map: Map) -> tuple[n
     for n in range(1, SPREADING_ROUNDS + 1):
         walked = walk_all(task, walkers, block, (seed, 0, n), map)
         walkers, rows = walked.walkers, Rows.join([*kept, walked.rows])
-        kept, gamma = [rows], max(least, span(bias, rows) / (4 * kT))
+        kept, height = [rows], span(bias, rows) / kT
+        gamma = max(least, height / 4)
+        if height > TALL:  # below that, as for an amide, a levelled pucker eases the crossing
+            task = replace(task, puckers=puckers(system.wells))
         # The other rotations are eased too, so that their own wells are found.
         b = rows.offsets(np.where(differ, 1 - 1 / gamma, 0.5), [0, 0])
         fit(

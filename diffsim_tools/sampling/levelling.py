@@ -28,6 +28,7 @@ from diffsim import BlowUp, Well
 from mlp import Adam
 
 BATCH, RATE = 256, 0.005
+TALL = 60.0  # kT of bias, as for a double bond, beyond which levelling needs more care
 NEWEST = 0.1  # of each batch, since the newest rows say where the bias is still wrong
 MOST_ROWS, MOST_NUMBERS = 60_000, 4e6  # that are kept, and saved with each epoch
 
@@ -71,7 +72,9 @@ def puckers(wells: tuple[Well, Well]) -> list[tuple[int, int]]:
     ]
 
 
-def without_puckers(force: np.ndarray, G: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+def without_puckers(
+    force: np.ndarray, G: np.ndarray, pairs: Sequence[tuple[int, int]]
+) -> np.ndarray:
     """J∇U₀ once ∇U₀ has lost its part along each ∇(ξᵢ − ξⱼ) = Jᵀu, which is J Jᵀu times a number.
 
     Cancelled as deeply as a double bond's barrier, a pucker would fold the molecule.

@@ -19,7 +19,7 @@ from bookkeeping import Map, Progress
 from diffsim import BlowUp, Langevin, Settings, System
 from diffsim_tools.sampling.attempts import Leg, fly_all
 from diffsim_tools.sampling.finishing import Attempts, finish
-from diffsim_tools.sampling.levelling import Rows, fit, span
+from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, span
 from diffsim_tools.sampling.pace import differing, width_of
 from diffsim_tools.sampling.strain import Rigid
 from diffsim_tools.sampling.walkers import Round, Walkers, walk_all
@@ -30,7 +30,6 @@ BUDGET = 10_000_000  # force evaluations
 EPOCHS = 120  # that a budget should last for
 ROUNDS, UPDATES = 6, 30  # fits in an epoch of levelling, and Adam steps in each
 LEFT = 5.0  # kT of the landscape that levelling leaves, and the least γ
-TALL = 60.0  # kT of bias, as for a double bond, beyond which levelling takes longer to settle
 STEP = 2.5  # kT by which an epoch of finishing with no success may change the bias
 SHORTER, SHORTENINGS = 0.75, 4  # of the time step after a blow-up, and how often
 DIRECTIONS = "backward", "forward"  # in the order of their goals
@@ -143,7 +142,8 @@ class Training:
         task = Round.of(
             system, bias, settings.steps // 3, stride, settings.window, settings.backend
         )
-        task = replace(task, rigid=self.rigid, window=task.window * any(recipe.push))
+        window = task.window * any(recipe.push)
+        task = replace(task, rigid=self.rigid, puckers=puckers(system.wells), window=window)
         walkers = recipe.walkers or Walkers.start(system, settings.replicas, rng)
         # A rotation that need not change is left as it is, lest walkers stray into its other wells.
         share = (1 - 1 / recipe.gamma) * differing(system.wells)

@@ -15,7 +15,7 @@ from bookkeeping import Map, generators
 from descriptors import describe, difference
 from diffsim import BlowUp, System
 from diffsim_tools.sampling.flights import Flat, engine_in, is_fallible
-from diffsim_tools.sampling.levelling import Rows, metric, puckers, without_puckers
+from diffsim_tools.sampling.levelling import Rows, metric, without_puckers
 from diffsim_tools.sampling.strain import Rigid
 from potentials import Potential, Sum, biased
 
@@ -51,6 +51,7 @@ class Round:
     window: int  # steps that the adjoint goes back; 0 for no push
     backend: str = "numpy"
     rigid: Rigid | None = None
+    puckers: Sequence[tuple[int, int]] = ()  # that are not to be levelled
 
     @classmethod
     def of(
@@ -138,7 +139,7 @@ def _rows(
     force, push = (v.reshape(-1, task.stride, *v.shape[1:]).mean(axis=1) for v in (force, push))
     middles = descriptor.at(_flat(frames[task.stride // 2 :: task.stride]))
     xi, G, goal = middles.value, metric(middles), np.tile(goal, len(force))
-    force = without_puckers(force.reshape(xi.shape), G, puckers(task.system.wells))
+    force = without_puckers(force.reshape(xi.shape), G, task.puckers)
     return Rows(xi, G, force, push.reshape(xi.shape), goal)
 
 
