@@ -15,25 +15,21 @@ KNOTS = 256  # around the circle, for Gaussians one radian wide; narrower ones g
 SILU_STEP = 0.025  # between the knots of the activation
 SILU_FLAT = 40.0  # past ±this, the activation is a straight line to rounding
 FARTHEST = 5.0  # nm: the network form holds a longer distance at this
-MOST_PATHS = 1024  # through the network in one formula
-MOST_WORK = 6e8  # in `_check_size`: about two minutes to make a Context
+MOST_WORK = 6e8  # in `_fewest_formulas`: about two minutes to make a Context
 
 
 def network_force(source: Source) -> Any:
     """The network as a sum of formulas, each for some neurons of its last hidden layer.
 
-    The work of compiling one grows as the square of its paths, so several small ones are quicker.
+    Several small formulas compile sooner than one, but run more slowly, so there are few.
     """
     import openmm
 
-    layers = source.layers()
-    parts, neurons = [layers], [len(b) for _, b in layers]
-    if len(layers) > 2:
+    parts = [layers := source.layers()]
+    if (count := _fewest_formulas(source.size, [len(b) for _, b in layers])) > 1:
         *early, (W, b), (W_out, b_out) = layers
-        count = min(math.ceil(math.prod(neurons) / MOST_PATHS), len(b), 31)
         groups = np.array_split(np.arange(len(b)), count)
         parts = [[*early, (W[g], b[g]), (W_out[:, g], b_out / count)] for g in groups]
-    _check_size(source.size, [len(b) for _, b in parts[0]], len(parts))
     terms = {f"part{n}": _formula(source, part) for n, part in enumerate(parts)}
     if source.walls:
         terms["walls"] = _on_atoms(source, _walls(source))
@@ -83,16 +79,19 @@ def _formula(source: Source, layers: list[tuple[np.ndarray, np.ndarray]]) -> Any
     return force
 
 
-def _check_size(descriptors: int, neurons: list[int], formulas: int) -> None:
+def _fewest_formulas(descriptors: int, neurons: list[int]) -> int:
     """For the energy and each derivative, OpenMM compares every copied part with every weight."""
-    parts = math.prod(neurons) * (2 * descriptors + 5)
-    weights = sum(m * n for m, n in zip([descriptors, *neurons], neurons, strict=False))
-    work = formulas * (descriptors + 1) * parts * weights
-    if work > MOST_WORK or descriptors > 31:  # it takes 32 variables
-        raise InputError(
-            "OpenMM would hang as it compiles so large a network; give `form` table if there are "
-            "at most three descriptors, or else call diffsim_tools.openmm_force with no form"
-        )
+    for count in (1, 2, 3) if len(neurons) > 2 else (1,):
+        sizes = [*neurons[:-2], math.ceil(neurons[-2] / count), 1]
+        parts = math.prod(sizes) * (2 * descriptors + 5)
+        weights = sum(m * n for m, n in zip([descriptors, *sizes], sizes, strict=False))
+        work = count * (descriptors + 1) * parts * weights
+        if work <= MOST_WORK and descriptors <= 32:  # the most variables that it takes
+            return count
+    raise InputError(
+        "OpenMM would hang as it compiles so large a network; give `form` table if there are "
+        "at most three descriptors, or else call diffsim_tools.openmm_force with no form"
+    )
 
 
 def _first_inputs(source: Source) -> tuple[np.ndarray, np.ndarray]:

@@ -142,7 +142,8 @@ def test_the_walls_are_felt(frames):
 
 @pytest.mark.parametrize("name", BIASES)
 def test_openmm_forces(name, save, tmp_path, frames, monkeypatch):
-    monkeypatch.setattr(custom_forces, "MOST_PATHS", 20)  # so that it is a sum of several formulas
+    if name in ("3 angles", "3 distances"):  # as a sum of formulas, like a large network
+        monkeypatch.setattr(custom_forces, "_fewest_formulas", lambda *sizes: 3)
     U = save(BIASES[name])
     assert_matches(U, frames, *in_openmm(openmm_force(tmp_path), frames))
     energy, gradient = in_openmm(openmm_force(tmp_path, "network"), frames)
