@@ -80,7 +80,8 @@ def step(share: str, seed: int, out: Path) -> None:
     found = find_free_energy(
         folder, basin=(1, 0, 2.3), ladders=256, time_step=dt, steps=int(500_000 / dt), budget=1e8
     )
-    summarise(out, time_step=dt, delta_f=found.delta_f, delta_f_error=found.delta_f_error)
+    result = "; ".join(found.warnings) or f"{found.delta_f:.3f} ± {found.delta_f_error:.3f}"
+    summarise(out, text=f"Alanine in steps of {dt:.2f} fs: {result}")
 
 
 def metadynamics(name: str, seed: int, out: Path) -> None:
@@ -161,8 +162,6 @@ def report(groups: dict[str, list[dict[str, Any]]]) -> None:
         if name.startswith("metadynamics"):
             ends = [r["curve"][-1][1] for r in runs]
             print(f"{name}: {np.round(ends, 2)}, together {reference_of(ends)}")
-        elif name.startswith("step"):
-            print("{time_step:.2f} fs: {delta_f:.3f} ± {delta_f_error:.3f}".format(**runs[0]))
         elif "text" in runs[0]:
             print(runs[0]["text"])
 

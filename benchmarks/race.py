@@ -40,8 +40,10 @@ def draw_race(groups: dict[str, list[dict[str, Any]]], path: Path) -> None:
     for n, (label, curves) in enumerate(teams(groups, "ALA").items()):
         times: list[float] = []
         for seconds, values in (curve.T for curve in curves):
-            error = np.minimum(abs(values - ALANINE), WORST)
-            left.plot(seconds, error, color=f"C{n}", lw=1.2, label=None if times else label)
+            error = np.clip(abs(values - ALANINE), 0.004, WORST)
+            left.plot(
+                seconds, error, color=f"C{n}", lw=1.2, zorder=9 - n, label=None if times else label
+            )
             stays = np.maximum.accumulate(error[::-1])[::-1] < 0.1
             times.append(seconds[stays][0] if stays.any() else np.inf)
         print(f"Alanine, {label}: within 0.1 from {np.round(times)} s on")
@@ -49,7 +51,7 @@ def draw_race(groups: dict[str, list[dict[str, Any]]], path: Path) -> None:
         for k, curve in enumerate(curves):
             right.plot(*curve.T, color=f"C{n}", lw=1.2, label=None if k else label)
     left.axhline(0.1, color="0.4", linestyle=":")
-    left.set(title="alanine", ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.002, 8))
+    left.set(title="alanine", ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.0005, 8))
     right.set(title="trialanine", ylabel="ΔF (kcal/mol)", ylim=(-2, 2))
     for ax in left, right:
         ax.set_xlabel("seconds on one core, training included")

@@ -73,7 +73,9 @@ def find_free_energy(
     with Machine(workers, mpi, backend).pool(count // 2) as map:
         sampling = _unfinished(folder, key, case, system, bias, backend)
         if not sampling or steps and sampling.steps > steps:
-            spreading = min(effort.budget // 35, (steps or math.inf) * count // 3)
+            # More walkers must each still have the time to spread.
+            spreading = effort.budget // 35 * max(count / effort.ladders, 1)
+            spreading = min(spreading, (steps or math.inf) * count // 3)
             sampling = begin(
                 case, system, bias, bool(levelled), count, int(spreading), seed, backend, map
             )
