@@ -31,10 +31,9 @@ class Approach:
     def __init__(self, wells: tuple[Well, Well], goal: Array, trail: Trail, x: Array) -> None:
         xp = module_of(x)
         self.trail = trail
-        self.mean, self.precision, self.epsilon = (
-            xp.stack([xp.asarray(getattr(well, name)) for well in wells])[goal]
-            for name in ("mean", "precision", "epsilon")
-        )
+        self.mean = xp.stack([well.mean for well in wells])[goal]
+        self.precision = xp.stack([well.precision for well in wells])[goal]
+        self.epsilon = xp.asarray(np.array([well.epsilon for well in wells]))[goal]
         e, V = np.linalg.eigh(np.stack([to_host(well.precision) for well in wells]))
         self.M = xp.asarray((V * np.sqrt(e)[:, None]) @ V.swapaxes(1, 2))[goal]
         self.arrived, self.step = xp.zeros(len(x), bool), xp.zeros(len(x), int)
@@ -141,7 +140,7 @@ def _terms(
         dL_dx = place(leg.weights, xp)[goal[missed]][:, None] * loss.gradient(missed)
         a = adjoints(system, frames, replicas_last(dL_dx), settings)
         # The further back, the more of the adjoint is noise, which bends the bias all over.
-        a *= xp.linspace(0, 1, len(a))[:, None, None]
+        a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]
         real = xp.arange(-settings.window, 0)[:, None] + loss.step[missed] >= 0
         for column, rows in zip(
             (xi, v), terms_of(descriptor, frames[real], a[real], dt), strict=True
