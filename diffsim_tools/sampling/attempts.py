@@ -60,7 +60,8 @@ class Approach:
         return difference(descriptor, descriptor.at(self.frames[-1]).value, self.mean)
 
     def gradient(self, which: Array) -> Array:
-        """∂L/∂x is along JᵀMd. Md gets unit length, so that each replica has an equal say."""
+        """L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead, so that
+        each replica has an equal say."""
         w = (self.offset()[:, None] @ self.M)[which][:, 0]
         size = module_of(w).sqrt((w * w).sum(axis=1, keepdims=True))
         return self.trail.descriptor.at(self.frames[-1][which]).pull(w / size)
@@ -141,11 +142,11 @@ def _terms(
         a = adjoints(system, frames, replicas_last(dL_dx), settings)
         # The further back, the more of the adjoint is noise, which bends the bias all over.
         a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]
+        # A window that reaches back past the start of the epoch has no frames there.
         real = xp.arange(-settings.window, 0)[:, None] + loss.step[missed] >= 0
-        for column, rows in zip(
-            (xi, v), terms_of(descriptor, frames[real], a[real], dt), strict=True
-        ):
-            column.append(rows)
+        at, push = terms_of(descriptor, frames[real], a[real], dt)
+        xi.append(at)
+        v.append(push)
         hvps += real.size
     if strain and strain.strained.any():
         frames = strain.window()

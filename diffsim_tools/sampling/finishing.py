@@ -87,7 +87,7 @@ def finish(
 
 
 def decay(bias: Bias, flown: Flown) -> np.ndarray:
-    """More rows v of Eq. 12, for the penalty ½ Σ |∇f|², whose gradient is Σ ∇f · ∂∇f/∂θ.
+    """What a penalty ½ Σ |∇f|² adds to v. Its gradient Σ ∇f · ∂∇f/∂θ is Eq. 12 with v = ∇f.
 
     The path loss never asks for less force, and a bias that only grows ends up bending bonds.
     """
