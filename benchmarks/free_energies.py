@@ -44,9 +44,9 @@ class Rival(NamedTuple):
 RIVALS = {
     "ALA-φ-ψ": Rival("pair_ALA_0", [0, 1], 10, 100, 5),
     "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 80, 5),
-    "trialanine-φ₃-ψ₂": Rival("pair_trialanine_0", [4, 3], 8, 500, 5),
+    "trialanine-φ₁-φ₂": Rival("pair_trialanine_0", [0, 2], 10, 800, 5),
     "methylcyclohexane": Rival("pair_methylcyclohexane_0", ["ring"], 12, 30, 4),
-    "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 90, 4),
+    "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 300, 4),
     "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
 }
 OURS = [f"pair_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)]

@@ -9,8 +9,9 @@ from diffsim_tools.figures.training import draw_run
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.conformers import prepare
 from diffsim_tools.runs.folders import choose_folder
-from diffsim_tools.runs.molecule_run import announce, new_run, resumed_run
+from diffsim_tools.runs.molecule_run import announce, check_levels, new_run, resumed_run
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.sampling.recipe import spent
 
 PathLike = str | os.PathLike[str]
 
@@ -24,6 +25,7 @@ def train_molecule(
     temperature: float = 300.0,
     seed: int = 0,
     budget: int | None = None,
+    levelling_only: bool = False,
     resume: bool = False,
     overwrite: bool = False,
     workers: int = 1,
@@ -32,7 +34,8 @@ def train_molecule(
     """Train into the run folder `out`, judge and draw the result, and return its summary.
 
     `forces` are the `topology`, `solvent`, `calculator`, `charge` and `multiplicity` of
-    `load_molecule`. To resume, give the same files and forces again.
+    `load_molecule`. To resume, give the same files and forces again. With `levelling_only` it
+    stops as soon as `find_free_energy` can begin, and returns only the cost.
     """
     folder, machine = choose_folder("molecule", Path(out), overwrite, resume), Machine(workers)
     molecule, given = load_pair(reactant, product, **forces)
@@ -42,8 +45,13 @@ def train_molecule(
         run = resumed_run(folder, molecule, given, words, budget, forces.get("calculator"))
     else:
         run = new_run(folder, prepare(molecule, given, words, temperature, seed), seed, budget)
+    if levelling_only:
+        check_levels(run)
     run.begin(machine, overwrite)
     with run.working(machine):
+        if levelling_only:
+            run.level()
+            return {"force_evaluations": spent(run.progress), "seconds": run.seconds}
         for epoch in run.epochs():
             run.record(epoch)
         run.judge()

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from diffsim_tools.cli.options import training_options, training_parser
-from diffsim_tools.cli.training import shown
+from diffsim_tools.cli.training import show_levelling, shown
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.conformers import prepare
-from diffsim_tools.runs.molecule_run import announce, new_run, resumed_run
+from diffsim_tools.runs.molecule_run import announce, check_levels, new_run, resumed_run
 
 HELP = """Train a bias that carries a small molecule between two structures, both ways.
 
@@ -31,6 +31,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--dihedral", nargs="+", action="append", metavar="ATOM", help=text)
     text = "force evaluations that training may spend (default: 1e7, or less for dear forces)"
     parser.number("--budget", float, 1000, 1e15, text, metavar="N")
+    parser.switch("--levelling-only", "stop after the first stage, which is all free-energy needs")
     return training_options("molecule", parser.parse_args(argv))
 
 
@@ -53,6 +54,9 @@ def main(argv: Sequence[str] | None) -> None:
         recipe.stops = options.epochs is None
         if not options.resume and (options.learning_rate or options.one_update or options.exact):
             recipe.levelling = False  # those flags ask about the paper's training
+    if options.levelling_only:
+        check_levels(run)
+        return show_levelling(run, options)
     with shown(run, options):
         for epoch in run.epochs():
             run.record(epoch)

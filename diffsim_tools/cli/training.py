@@ -1,6 +1,7 @@
 """What a training command does around its epochs: flags, a progress bar, figures and a report."""
 
 import argparse
+import shlex
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
@@ -36,9 +37,7 @@ def run_folder(
 
 @contextmanager
 def shown(run: Run, options: argparse.Namespace) -> Iterator[Run]:
-    _apply_flags(run, options)
-    run.begin(options.machine, options.overwrite)
-    with _remedy(run), run.working(options.machine):
+    with _begun(run, options):
         with _progress_bar(run):
             yield run
         print(f"Evaluating on {run.judged_replicas} fresh replicas of {run.judged_steps} steps")
@@ -49,6 +48,25 @@ def shown(run: Run, options: argparse.Namespace) -> Iterator[Run]:
     training.draw_run(run)
     run.save_summary()
     _report(run)
+
+
+def show_levelling(run: Run, options: argparse.Namespace) -> None:
+    with _begun(run, options), _progress_bar(run):
+        run.level()
+    print(
+        f"{spent(run.progress):.1e} force evaluations of training, {run.seconds:.0f} s in all. "
+        f"Next: diffsim free-energy {shlex.quote(str(run.folder))}\n"
+        "For transitions, the mechanism or an export, first train on: give --resume in place of "
+        "--levelling-only"
+    )
+
+
+@contextmanager
+def _begun(run: Run, options: argparse.Namespace) -> Iterator[None]:
+    _apply_flags(run, options)
+    run.begin(options.machine, options.overwrite)
+    with _remedy(run), run.working(options.machine):
+        yield
 
 
 def _apply_flags(run: Run, options: argparse.Namespace) -> None:
@@ -121,7 +139,7 @@ def _report(run: Run) -> None:
         print(f"{direction:<12}{rate:9.1%}{f'{low:.0%} to {high:.0%}':>14}{unbiased:10.1%}")
     if s["round_trips"] is not None:
         print(f"round trips {s['round_trips']:9.1%}")
-    if run.case.molecule:
+    if run.case.rigid():
         count = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
         print(f"{count} replicas flipped a peptide bond or inverted a stereocentre")
     if run.case.molecule and run.case.molecule.engine and run.case.molecule.engine.fallible:

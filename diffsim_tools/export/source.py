@@ -14,7 +14,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.openmm_system import KJ, NM
 from diffsim_tools.molecules.walls import Walls
 from diffsim_tools.runs.files import reading
-from diffsim_tools.runs.storage import load_bias
+from diffsim_tools.runs.storage import load_finished
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Source:
 
 def load_source(run_dir: str | os.PathLike[str]) -> Source:
     """Not through `load_case`, which builds the potential and so needs the run's engine."""
-    bias, path = load_bias(run_dir), Path(run_dir) / "system.npz"
+    bias, path = load_finished(Path(run_dir)), Path(run_dir) / "system.npz"
     descriptor = bias.descriptor
     if not isinstance(descriptor, Dihedrals | Distances):
         raise InputError(f"{run_dir} is a model potential with no atoms; export a molecule's run")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 from descriptors import Dihedrals
 from diffsim_tools.engines.adapter import EnginePotential
@@ -158,7 +159,8 @@ def relax(potential: Potential, x: np.ndarray) -> np.ndarray:
             energy, gradient = potential.energy(x), potential.gradient(x)
         return energy[0], unit * gradient[0]
 
-    with np.errstate(all="ignore"):
+    # On a busy machine BLAS's threads wait for each other, and triple the time.
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         result = minimize(energy_and_gradient, x / unit, jac=True, method="L-BFGS-B", tol=1e-12)
     if not np.isfinite(result.jac).all():
         raise InputError("a structure has no finite forces; check its geometry and its topology")

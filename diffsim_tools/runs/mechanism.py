@@ -42,7 +42,7 @@ def find_mechanism(
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"`{name}` is {value}; give a number above 0")
     folder = Path(run_dir)
-    case, bias = storage.load_case(folder, calculator), storage.load_bias(folder)
+    case, bias = storage.load_case(folder, calculator), storage.load_finished(folder)
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder} cannot be written to; work on a copy of it")
     run = case.system.dynamics

@@ -11,6 +11,7 @@ import numpy as np
 
 from bias import Bias, Network, PeriodicNetwork
 from diffsim_tools.case import Case
+from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.dihedrals import named_dihedrals
 from diffsim_tools.molecules.molecule import Molecule
@@ -95,3 +96,12 @@ def resumed_run(
     if (recipe := run.state.recipe) and budget and budget != recipe.budget:
         recipe.budget, recipe.crossed = budget, False
     return run
+
+
+def check_levels(run: Run) -> None:
+    recipe = run.state.recipe
+    if not recipe or not recipe.levelling and recipe.levelled is None:
+        raise InputError(
+            "this run skips levelling, as the paper's training does; leave out `levelling_only`, "
+            "or start a new run with no `learning_rate`, `one_update` or `exact`"
+        )

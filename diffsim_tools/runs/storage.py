@@ -1,5 +1,6 @@
 """The files of a run folder. docs/reference.md describes them."""
 
+import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +18,14 @@ from diffsim_tools.molecules.walls import Walls
 from diffsim_tools.runs.files import reading, write_csv, write_npz
 from diffsim_tools.sampling.finishing import Attempts
 from diffsim_tools.sampling.levelling import Rows
-from diffsim_tools.sampling.recipe import Recipe
+from diffsim_tools.sampling.recipe import Recipe, without_push
 from diffsim_tools.sampling.walkers import Walkers
 from mlp import Adam
 from potentials import Sum
 
 BIASES: dict[str, Any] = {kind.__name__: kind for kind in (GaussianGrid, Network, PeriodicNetwork)}
+
+log = logging.getLogger(__name__)
 
 
 def _describe(descriptor: Descriptor) -> dict[str, Any]:
@@ -80,6 +83,17 @@ def load_bias(run_dir: str | os.PathLike[str]) -> Bias:
     """The trained bias of a run, with `energy`, `gradient` and `hvp` in Cartesian coordinates."""
     with reading(Path(run_dir) / "bias.npz") as (meta, arrays):
         return _bias(meta, arrays["theta"])
+
+
+def load_finished(folder: Path) -> Bias:
+    """`load_bias`, for a use that needs it to cross."""
+    bias = load_bias(folder)
+    if (folder / "checkpoint.npz").exists() and not (folder / "summary.json").exists():
+        log.warning(
+            f"Warning: the training in {folder} was stopped before its end, so its bias may not "
+            "cross; train on with `resume`"
+        )
+    return bias
 
 
 def load_levelled(folder: Path) -> Bias | None:
@@ -160,7 +174,7 @@ def _recipe(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recipe:
 
 
 def save_checkpoint(folder: Path, state: Checkpoint) -> None:
-    """One file is the truth; bias.npz and history.csv are made from it."""
+    """One file is the truth; bias.npz, levelled.npz and history.csv are made from it."""
     adam, history = state.progress.adam, state.progress.history
     recipe, arrays = _describe_recipe(state.recipe) if state.recipe else (None, {})
     meta = {
@@ -177,6 +191,8 @@ def save_checkpoint(folder: Path, state: Checkpoint) -> None:
         folder / "checkpoint.npz", meta, theta=state.bias.f.theta, m=adam.m, v=adam.v, **arrays
     )
     save_bias(folder, state.bias)
+    if state.recipe and state.recipe.levelled is not None:
+        save_bias(folder, without_push(state.recipe, state.bias), "levelled")
     if history:
         write_csv(folder / "history.csv", history)
     else:

@@ -135,11 +135,21 @@ class Run:
         self._good, self._latest = self._latest, copy.deepcopy(self.state)
         self.on_record(epoch)
 
+    def level(self) -> None:
+        """Train only until levelling ends, which is all that a free energy needs."""
+        recipe, epochs = self.state.recipe, self.epochs()
+        while recipe and recipe.levelling and (epoch := next(epochs, None)):
+            self.record(epoch)
+        self._keep_levelled()
+
+    def _keep_levelled(self) -> None:
+        """Levelling that was cut short has a bias too. Once it ends, the checkpoint has that."""
+        if (recipe := self.state.recipe) and recipe.rows:
+            storage.save_bias(self.folder, without_push(recipe, self.bias), "levelled")
+
     def judge(self) -> None:
         """Run fresh replicas without the bias and with it, and write what is made from them."""
-        recipe = self.state.recipe
-        if recipe and (recipe.rows or recipe.levelled is not None):
-            storage.save_bias(self.folder, without_push(recipe, self.bias), "levelled")
+        self._keep_levelled()
         judging = replace(self.settings, replicas=self.judged_replicas, steps=self.judged_steps)
         unbiased, sparing = judging, bool(self.effort and self.effort.until_arrival)
         if self.effort:  # a molecule's are dear, and need only show that the event is rare
@@ -149,8 +159,12 @@ class Run:
         self.summary = _summary(self, judging, sparing)
         write_transitions(self.folder, self.case, self.after)
 
+    @property
+    def seconds(self) -> float:
+        return self._earlier + time.perf_counter() - self.started
+
     def save_summary(self) -> None:
-        self.summary["seconds"] = self._earlier + time.perf_counter() - self.started
+        self.summary["seconds"] = self.seconds
         write_json(self.folder / "summary.json", self.summary)
 
 

@@ -50,6 +50,43 @@ def test_a_molecule_resumes_bit_for_bit_and_only_as_itself(
 
 
 @pytest.mark.slow
+def test_levelling_alone_serves_a_free_energy_and_can_be_finished(
+    pdbs, tmp_path, capsys, no_figures
+):
+    short, whole = tmp_path / "short", tmp_path / "whole"
+    command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--epochs", 9
+    diffsim(*command, "--out", whole)
+    for again in [], ["--resume"]:
+        diffsim(*command, "--out", short, "--levelling-only", *again)
+        assert history(short) == [row for row in history(whole) if row["levelling"] == "1"]
+    assert len(history(short)) < 9 and not (short / "summary.json").exists()
+    assert_array_equal(*(storage.load_levelled(f).f.theta for f in (short, whole)))
+
+    def export_warns():
+        capsys.readouterr()
+        diffsim("export", short, "--plumed", tmp_path / "bias.dat")
+        return "train on with --resume" in capsys.readouterr().out
+
+    assert export_warns()
+    diffsim(*command, "--out", short, "--resume")
+    assert history(short) == history(whole) and not export_warns()
+
+
+def test_levelling_alone_needs_a_run_that_levels(pdbs, tmp_path, refused):
+    command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--out", tmp_path
+    assert "skips levelling" in refused(*command, "--levelling-only", "--exact")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_script_can_stop_after_levelling(pdbs, tmp_path):
+    files = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
+    cost = train_molecule(*files, tmp_path, budget=100_000, levelling_only=True)
+    assert {row["levelling"] for row in history(tmp_path)} == {"1"}
+    assert 0 < cost["force_evaluations"] < 100_000 and storage.load_levelled(tmp_path)
+
+
+@pytest.mark.slow
 def test_a_spent_budget_is_said_and_can_be_raised(pdbs, tmp_path, capsys, no_figures):
     command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", tmp_path, *QUICK[2:]
     diffsim(*command, "--budget", 10_000)
