@@ -18,7 +18,7 @@ from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.sampling.equilibrium import Sampling, begin, sampling_system
-from diffsim_tools.sampling.ladder import Record, Rungs
+from diffsim_tools.sampling.ladder import Record
 from diffsim_tools.sampling.states import States
 
 GROWTH = 1.15  # of the sampling between one look at the error and the next
@@ -90,14 +90,14 @@ def converge(
 ) -> Iterator[FreeEnergy | None]:
     """Extend `sampling` bit by bit. Yields what each look at it finds, and None between them."""
     while True:
-        cost = max(sampling.evaluations // max(sampling.segments, 1), 1)  # of a segment
         more = max(1, int((GROWTH - 1) * sampling.segments))
         if goal.steps:
             length = sampling.steps // sampling.segments if sampling.segments else goal.steps
             last = sampling.steps >= goal.steps
             more = min(more, math.ceil((goal.steps - sampling.steps) / length))
         else:
-            last = sampling.segments > 0 and sampling.evaluations + more * cost > goal.budget
+            affordable = int((goal.budget - sampling.evaluations) // sampling.cost)
+            last, more = sampling.segments > 0 and affordable < 1, min(more, max(affordable, 1))
         if last or not goal.steps and sampling.record and sampling.evaluations >= goal.budget / 10:
             yield (found := look())
             if last or found.delta_f_error is not None and found.delta_f_error < goal.tolerance:
@@ -121,7 +121,7 @@ def analyse(
         in_product, definition = basins(case, basin, xi, weights, rungs.kT)
         inside = in_product(record.xi.reshape(-1, size)).reshape(record.B.shape)
         found = estimates.estimate(kept, rungs, inside[discard:])
-        convergence = _convergence(record, rungs, inside, share, sampling.evaluations)
+        convergence = _convergence(sampling, inside, share)
     except ArithmeticError as failure:
         raise InputError(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"
@@ -154,15 +154,17 @@ def analyse(
 
 
 def _convergence(
-    record: Record, rungs: Rungs, in_product: np.ndarray, discard: float, evaluations: int
+    sampling: Sampling, in_product: np.ndarray, discard: float
 ) -> list[dict[str, float]]:
-    """ΔF as it would have been, had the run stopped early."""
-    rows = []
+    """ΔF as it would have been, had the run stopped early. Spreading would have cost as much."""
+    assert (record := sampling.record)
+    rows, rungs = [], sampling.ladder.rungs
     for share in 1 / 8, 1 / 4, 1 / 2, 1:
         end = math.ceil(share * len(record.B))
         span = slice(int(discard * end), end)
         weights = estimates.unbiased_weights(Record(*(part[span] for part in record)), rungs)[0]
         value = delta_f(weights, in_product[span].ravel(), rungs.kT)
         if math.isfinite(value):
-            rows.append({"force_evaluations": int(share * evaluations), "delta_f": value})
+            saved = int((1 - share) * sampling.segments * sampling.cost)
+            rows.append({"force_evaluations": sampling.evaluations - saved, "delta_f": value})
     return rows

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
+from diffsim import BlowUp
 from diffsim_tools.analysis.free_energy import FreeEnergy, Goal
-from diffsim_tools.cli.guard import in_flags
+from diffsim_tools.cli.guard import Bar, in_flags
 from diffsim_tools.cli.options import Parser, machine_of
+from diffsim_tools.errors import InputError
 from diffsim_tools.runs.free_energy import find_free_energy
 from diffsim_tools.sampling.equilibrium import Sampling
 
@@ -44,11 +44,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None) -> None:
     arguments = vars(parse(argv))
-    folder, text = (
-        arguments.pop("run"),
-        "{percentage:3.0f}%|{bar}| of the budget [{elapsed}{postfix}]",
-    )
-    with tqdm(total=1.0, bar_format=text, delay=0.1) as bar:
+    folder = arguments.pop("run")
+    shape = "{percentage:3.0f}%|{bar}| of the budget [{elapsed}{postfix}]"
+    with Bar(total=1.0, bar_format=shape) as bar:
 
         def watch(sampling: Sampling, goal: Goal, found: FreeEnergy | None) -> None:
             if found and found.delta_f is not None:
@@ -61,6 +59,10 @@ def main(argv: Sequence[str] | None) -> None:
         except KeyboardInterrupt as error:
             error.add_note("repeat the command to go on")
             raise
+        except BlowUp as error:
+            raise InputError(
+                f"{error}, in shorter steps too; lower --time-step or --temperature"
+            ) from error
 
     from diffsim_tools.figures.surfaces import draw_surface  # workers need not load Matplotlib
 

@@ -23,6 +23,17 @@ def in_flags(message: str) -> str:
     return re.sub(r"`([a-z][a-z_]+)`", lambda name: "--" + name[1].replace("_", "-"), message)
 
 
+class Bar(tqdm):
+    """A progress bar that waits for some progress, so that an early error has a line to itself."""
+
+    def __init__(self, items: Any = None, **style: Any) -> None:
+        super().__init__(items, delay=0.1, **style)
+
+    def refresh(self, nolock: bool = False, lock_args: Any = None) -> None:
+        if not nolock or self.last_print_t > self.start_t:  # or a note would draw it too soon
+            super().refresh(nolock, lock_args)
+
+
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tqdm.write(in_flags(record.getMessage()), sys.stdout)  # above any progress bar

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from tqdm import tqdm
-
 from diffsim_tools.analysis.mechanism import STAGES
+from diffsim_tools.cli.guard import Bar
 from diffsim_tools.cli.options import Parser, machine_of
 from diffsim_tools.figures.mechanism import draw_mechanism
 from diffsim_tools.runs.mechanism import FRICTION, find_mechanism, sentences
@@ -33,7 +32,7 @@ def main(argv: Sequence[str] | None) -> None:
     machine = machine_of(options)
 
     shape = "{l_bar}{bar}| {elapsed}{postfix}"
-    with tqdm(total=len(STAGES), delay=0.1, leave=False, bar_format=shape) as bar:
+    with Bar(total=len(STAGES), leave=False, bar_format=shape) as bar:
 
         def stage(name: str) -> None:
             bar.set_postfix_str(name, refresh=False)

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from tqdm import tqdm
-
 from diffsim_tools.cli import free_energy
+from diffsim_tools.cli.guard import Bar
 from diffsim_tools.cli.options import Parser
 from diffsim_tools.runs.metadynamics import comparable_case, compare
 from diffsim_tools.runs.workers import Machine
@@ -33,7 +32,7 @@ def main(argv: Sequence[str] | None) -> None:
         options.nanoseconds,
         seed,
         Machine(options.workers),
-        lambda items, total: tqdm(items, total=total, unit="segment", delay=0.1),
+        lambda items, total: Bar(items, total=total, unit="segment"),
     )
 
     from diffsim_tools.figures.surfaces import draw_comparison  # workers need not load Matplotlib

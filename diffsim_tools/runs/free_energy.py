@@ -25,6 +25,7 @@ from diffsim_tools.runs.effort import sampling_effort
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Sampling, begin, sampling_system
 from diffsim_tools.sampling.ladder import Ladder, Record, Rungs, State
+from diffsim_tools.sampling.pace import with_step
 from diffsim_tools.sampling.strain import Rigid
 
 UNITS = {"temperature": "K", "time_step": "fs", "seconds": "s"}
@@ -72,12 +73,13 @@ def find_free_energy(
 
     with Machine(workers, mpi, backend).pool(count // 2) as map:
         sampling = _unfinished(folder, key, case, system, bias, backend)
-        if not sampling or steps and sampling.steps > steps:
+        too_long = sampling and steps and sampling.steps > steps
+        if not sampling or too_long or ladders and len(sampling.state.x) != ladders:
             # More walkers must each still have the time to spread.
             spreading = effort.budget // 35 * max(count / effort.ladders, 1)
-            spreading = min(spreading, (steps or math.inf) * count // 3)
+            sizes = count, int(min(spreading, (steps or math.inf) * count // 3))
             sampling = begin(
-                case, system, bias, bool(levelled), count, int(spreading), seed, backend, map
+                case, system, bias, bool(levelled), *sizes, seed, backend, map, fewer=not ladders
             )
         saved, found = 0.0, None
         for found in converge(sampling, goal, lambda: analyse(case, sampling, axes, given), map):
@@ -154,6 +156,7 @@ def _save(folder: Path, key: list[Any], sampling: Sampling) -> None:
         sampling.record._asdict(), theta=ladder.bias.f.theta, alpha=rungs.alpha, lam=rungs.lam
     )
     meta = {"key": key, "counts": counts, "every": ladder.every, "kT": rungs.kT}
+    meta["time_step"] = ladder.system.dynamics.time_step  # shorter than the key's after a blow-up
     files.write_npz(folder / "sampling.npz", meta, **arrays)
 
 
@@ -172,6 +175,7 @@ def _unfinished(
         bias = copy.deepcopy(bias)
         bias.f.theta[:] = arrays["theta"]
         rungs = Rungs(arrays["alpha"], arrays["lam"], meta["kT"])
+        system = with_step(system, meta.get("time_step", system.dynamics.time_step))
         ladder = Ladder(system, bias, rungs, meta["every"], Rigid.of(case), backend)
         state = State(*(arrays[f"state_{name}"] for name in State._fields))
         record = Record(*(arrays[name] for name in Record._fields))

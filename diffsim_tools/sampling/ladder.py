@@ -86,13 +86,16 @@ def long_ladder(system: System, bias: Bias) -> Rungs:
 
 
 def short_ladder(B: np.ndarray, gamma: float, kT: float) -> Rungs:
-    """For a bias that levels to 1/γ and took the values B: a rung more for each factor of 150 by
-    which reweighting thins the frames. Rung λ acts on ξ as a heat of 1/(1 − λs) does."""
+    """For a bias that levels to 1/γ and took the values B. Rung λ heats ξ by 1/(1 − λs).
+
+    One rung does if reweighting keeps one frame in 150. Or else rare frames would carry the result,
+    so the ladder goes down to a heat of 2, with a rung between for each factor of 150.
+    """
     weights = np.exp((B - B.max()) / kT)
     share = weights.sum() ** 2 / (weights**2).sum() / len(B)
-    count = 1 + int(-math.log(share) / math.log(150))
-    heats = gamma ** (np.arange(1, count + 1) / count)
-    return Rungs(np.ones(count), (1 - 1 / heats) / (1 - 1 / gamma), kT)
+    between = int(-math.log(share) / math.log(150))
+    heats = np.geomspace(2, gamma, between + 2) if between else np.array([gamma])
+    return Rungs(np.ones(len(heats)), (1 - 1 / heats) / (1 - 1 / gamma), kT)
 
 
 @dataclass(frozen=True)

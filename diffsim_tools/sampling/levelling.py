@@ -43,9 +43,9 @@ class Rows(NamedTuple):
     goal: np.ndarray
 
     @classmethod
-    def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        """The last rows of all the parts, as many as are kept."""
-        most = min(MOST_ROWS, int(MOST_NUMBERS / parts[0].G.shape[1] ** 2))
+    def join(cls, parts: Sequence["Rows"], times: float = 1) -> "Rows":
+        """The last rows of all the parts: `times` as many as a checkpoint keeps."""
+        most = int(times * min(MOST_ROWS, MOST_NUMBERS / parts[0].G.shape[1] ** 2))
         return cls(*(np.concatenate(column)[-most:] for column in zip(*parts, strict=True)))
 
     def offsets(self, share: float | np.ndarray, push: list[float]) -> np.ndarray:

@@ -1,17 +1,24 @@
 """Measure a system's time scales: how long a step it bears, and how slowly its wells swing."""
 
+import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from descriptors import difference
-from diffsim import Langevin, System, Well
+from diffsim import BlowUp, Langevin, System, Well
 from langevin import KB, TIME_UNIT
 from potentials import Potential
 
 PHASE = 1.2  # radians of the stiffest motion in a step. The leapfrog is unstable past 2.
 ITERATIONS = 12
+SHORTER, SHORTENINGS = 0.75, 4  # of the time step after a blow-up, and how often
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
 
 
 def highest_frequency(U: Potential, x: np.ndarray, masses: np.ndarray) -> float:
@@ -30,6 +37,23 @@ def quickened(system: System, masses: np.ndarray, phase: float = PHASE) -> Lange
     x = np.concatenate([well.frames[:2] for well in system.wells]).astype(float)
     step = phase / highest_frequency(system.potential, x, masses)
     return replace(system.dynamics, masses=masses, time_step=float(f"{step:.2g}"))
+
+
+def with_step(system: System, time_step: float) -> System:
+    return replace(system, dynamics=replace(system.dynamics, time_step=time_step))
+
+
+def patiently(work: Callable[[Any], T], task: Any) -> tuple[Any, T]:
+    """A task and `work(task)`. The step was measured in the wells, and may be too long where atoms
+    clash. So after a blow-up the work is done again, with a shorter one in `task.system`."""
+    for _ in range(SHORTENINGS):
+        try:
+            return task, work(task)
+        except BlowUp:
+            step = SHORTER * task.system.dynamics.time_step
+            task = replace(task, system=with_step(task.system, step))
+            log.info(f"A blow-up: that stretch is taken again, in steps of {step:.2g} fs")
+    return task, work(task)
 
 
 def masses_by_stiffness(system: System) -> np.ndarray:

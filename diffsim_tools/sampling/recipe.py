@@ -20,7 +20,7 @@ from diffsim import BlowUp, Langevin, Settings, System
 from diffsim_tools.sampling.attempts import Leg, fly_all
 from diffsim_tools.sampling.finishing import Attempts, finish
 from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, span
-from diffsim_tools.sampling.pace import differing, width_of
+from diffsim_tools.sampling.pace import SHORTENINGS, SHORTER, differing, width_of
 from diffsim_tools.sampling.strain import Rigid
 from diffsim_tools.sampling.walkers import Round, Walkers, walk_all
 from langevin import KB
@@ -31,7 +31,6 @@ EPOCHS = 120  # that a budget should last for
 ROUNDS, UPDATES = 6, 30  # fits in an epoch of levelling, and Adam steps in each
 LEFT = 5.0  # kT of the landscape that levelling leaves, and the least γ
 STEP = 2.5  # kT by which an epoch of finishing with no success may change the bias
-SHORTER, SHORTENINGS = 0.75, 4  # of the time step after a blow-up, and how often
 DIRECTIONS = "backward", "forward"  # in the order of their goals
 
 log = logging.getLogger(__name__)

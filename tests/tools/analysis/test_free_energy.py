@@ -81,7 +81,8 @@ def test_rungs_are_added_only_as_reweighting_thins_the_frames():
     rng = np.random.default_rng(0)
     few, many = (short_ladder(rng.normal(0, spread, 20_000), 10, 1.0).lam for spread in (1, 4))
     assert_allclose(few, [1])
-    assert len(many) > 1 and 0 < many[0] < many[-1] == pytest.approx(1)
+    assert len(many) > 2 and (np.diff(many) > 0).all()
+    assert_allclose(1 / (1 - 0.9 * many[[0, -1]]), [2, 10])  # the heats
 
 
 @pytest.mark.slow
@@ -109,6 +110,37 @@ def test_sampling_goes_on_after_an_interruption(tmp_path):
     broken = find_free_energy(runs[1], **flags, watch=lambda s, *_: seen.append(s.segments))
     assert seen[0] > 1 and whole.force_evaluations == broken.force_evaluations
     assert (whole.weights == broken.weights).all() and not (runs[1] / "sampling.npz").exists()
+
+
+def test_a_blow_up_shortens_the_step_for_good(molecule_run, tmp_path, refused, monkeypatch):
+    def interrupt(sampling, goal, found):
+        if sampling.segments == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("diffsim_tools.sampling.spreading.ROUNDS", 2)
+    run = shutil.copytree(molecule_run, tmp_path / "run")
+    flags = {"time_step": 7, "ladders": 4, "steps": 800}
+    whole = find_free_energy(run, **flags)
+    assert whole.details["time_step"] < 7 and np.isfinite(whole.positions).all()
+    with pytest.raises(KeyboardInterrupt):
+        find_free_energy(run, **flags, watch=interrupt)
+    steps = []
+    find_free_energy(
+        run, **flags, watch=lambda s, *_: steps.append(s.ladder.system.dynamics.time_step)
+    )
+    assert set(steps) == {whole.details["time_step"]}
+    line = refused("free-energy", run, "--time-step", 100, "--ladders", 4, "--steps", 800)
+    assert "lower --time-step" in line
+
+
+def test_an_earlier_stop_saves_none_of_the_spreading(molecule_run, tmp_path, monkeypatch):
+    monkeypatch.setattr("diffsim_tools.sampling.spreading.ROUNDS", 2)
+    monkeypatch.setattr("diffsim_tools.analysis.estimates.doubts", lambda *found: [])
+    run = shutil.copytree(molecule_run, tmp_path / "run")
+    found = find_free_energy(run, ladders=4, steps=400)
+    half, whole = (row["force_evaluations"] for row in found.details["convergence"][-2:])
+    sampled = 4 * 400 * len(found.details["rungs"]["lambda"])
+    assert whole == found.force_evaluations > sampled and whole - half == sampled / 2
 
 
 def result(run):
