@@ -1,6 +1,7 @@
 """Check the free energies, on the runs that benchmarks/recipe.py has left in --out.
 
 ours_*           `diffsim free-energy` with no flags but the seed, and alanine's basin
+race_*           the same from two files, by `diffsim train --levelling-only`, against the clock
 metadynamics_*   OpenMM's, for the same basins: a reference, and the rival in the race
 step_*           alanine's ΔF to a small error, with the usual time step and with half of it
 quadrature_*     model potentials against the exact value
@@ -11,6 +12,7 @@ It prints the tables of docs/results.md, and draws race.png.
 
 import json
 import shutil
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,13 +21,14 @@ import numpy as np
 from jobs import run_cases, summarise, table
 from models import MODELS
 from race import draw_race, reference_of
-from recipe import PAIRS
+from recipe import PAIRS, train
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis.basins import Range, basins
+from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.runs.storage import load_case
-from diffsim_tools.sampling.equilibrium import sampling_system
+from diffsim_tools.sampling.equilibrium import Sampling, sampling_system
 from langevin import KB
 from potentials import MuellerBrown
 
@@ -44,15 +47,18 @@ class Rival(NamedTuple):
 RIVALS = {
     "ALA-φ-ψ": Rival("pair_ALA_0", [0, 1], 10, 100, 5),
     "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 80, 5),
-    "trialanine-φ₁-φ₂": Rival("pair_trialanine_0", [0, 2], 10, 800, 5),
+    # Its best two: by our weights the first φ is positive a third of the time, the second a sixth,
+    # and the third 1%. The ψ turn by themselves.
+    "trialanine-φ₁-φ₂": Rival("race_trialanine_0/run", [0, 2], 10, 800, 5),
     "methylcyclohexane": Rival("pair_methylcyclohexane_0", ["ring"], 12, 30, 4),
     "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 300, 4),
     "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
 }
-OURS = [f"pair_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)]
+OURS = [f"pair_ALA_{seed}" for seed in range(5)]
 OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
 CASES = [
     *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0"]),
+    *(f"race_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)),
     *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
     *"step_1_0 step_0.5_0 quadrature_Müller–Brown_0 quadrature_three-hole_0 coverage_40_0".split(),
 ]
@@ -60,7 +66,7 @@ CASES = [
 
 def run(case: str, out: Path) -> None:
     kind, name = case.rsplit("_", 1)[0].split("_", 1)
-    kinds = ours, metadynamics, step, quadrature, coverage
+    kinds = ours, race, metadynamics, step, quadrature, coverage
     {f.__name__: f for f in kinds}[kind](name, int(case[-1]), out)
 
 
@@ -72,6 +78,29 @@ def ours(name: str, seed: int, out: Path) -> None:
         for file in ("summary", "free_energy")
     )
     summarise(out, **result, trained=trained, surface=found.surface.tolist())
+
+
+def race(name: str, seed: int, out: Path) -> None:
+    """What the command would say if it stopped after each stretch. As for the rival, the clock
+    leaves out those extra looks. Unlike the rival's, it runs from before the files are read."""
+    basin, folder, curve = Range(0, 0, 2.3) if name == "ALA" else None, out / "run", []
+    started = time.process_time()
+    train(f"pair_{name}_{seed}", folder, "--levelling-only")
+    case, training = load_case(folder), time.process_time() - started
+
+    def watch(sampling: Sampling, goal: object, found: object) -> None:
+        nonlocal started
+        now = time.process_time()
+        value = None if found else analyse(case, sampling, basin=basin).delta_f
+        if value is not None:
+            curve.append((now - started, value))
+        started += time.process_time() - now
+
+    found = find_free_energy(folder, seed=seed, basin=basin and (1, 0, 2.3), watch=watch)
+    result = "; ".join(found.warnings) or f"{found.delta_f:.2f} ± {found.delta_f_error:.2f}"
+    times = f"{training:.0f} s to level, {time.process_time() - started:.0f} s in all"
+    text = f"{name}, seed {seed}: {result}; {times}; {found.force_evaluations:.1e} evaluations"
+    summarise(out, curve=curve, text=text)
 
 
 def step(share: str, seed: int, out: Path) -> None:
@@ -163,7 +192,7 @@ def report(groups: dict[str, list[dict[str, Any]]]) -> None:
             ends = [r["curve"][-1][1] for r in runs]
             print(f"{name}: {np.round(ends, 2)}, together {reference_of(ends)}")
         elif "text" in runs[0]:
-            print(runs[0]["text"])
+            print(*(r["text"] for r in runs), sep="\n")
 
 
 if __name__ == "__main__":

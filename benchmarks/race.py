@@ -8,7 +8,10 @@ import numpy as np
 from diffsim_tools.figures.maps import panels, save
 
 ALANINE = 2.64  # ΔF of 0 < φ < 2.3, from 20 ns of OpenMM
-WORST = 5  # kcal/mol; it also stands for no estimate
+GOAL, WORST = 0.1, 5  # kcal/mol; the worst also stands for no estimate
+OURS = "diffsim, told nothing"
+
+Groups = dict[str, list[dict[str, Any]]]
 
 
 def reference_of(values: list[float]) -> str:
@@ -17,44 +20,56 @@ def reference_of(values: list[float]) -> str:
     return f"{np.mean(values):.2f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2f}"
 
 
-def our_curve(run: dict[str, Any]) -> np.ndarray:
-    """It begins after the whole of `diffsim train`, the fitting of wells and the evaluation too."""
-    rows = run["convergence"] or [{"force_evaluations": 1, "delta_f": np.inf}]
-    costs, values = np.array([[r["force_evaluations"], r["delta_f"]] for r in rows]).T
-    return np.column_stack([run["trained"]["seconds"] + run["seconds"] * costs / costs[-1], values])
-
-
-def teams(groups: dict[str, list[dict[str, Any]]], molecule: str) -> dict[str, list[np.ndarray]]:
+def teams(groups: Groups, molecule: str) -> dict[str, list[np.ndarray]]:
     """Each method's runs, as rows of seconds and ΔF."""
-    found = {"diffsim, told nothing": list(map(our_curve, groups.get(f"ours_pair_{molecule}", [])))}
+    found = {OURS: groups.get(f"race_{molecule}", [])}
     for name, runs in groups.items():
         if name.startswith(prefix := f"metadynamics_{molecule}-"):
-            label = "metadynamics on " + name.removeprefix(prefix).replace("-", " and ")
-            found[label] = [np.array(run["curve"]) for run in runs]
-    return found
+            found["metadynamics on " + name.removeprefix(prefix).replace("-", " and ")] = runs
+    return {
+        label: [np.reshape(run["curve"], (-1, 2)) for run in runs]
+        for label, runs in found.items()
+        if runs
+    }
 
 
-def draw_race(groups: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    """Trialanine has no exact value, so its panel shows ΔF itself."""
-    figure, (left, right) = panels(2)
-    for n, (label, curves) in enumerate(teams(groups, "ALA").items()):
-        times: list[float] = []
-        for seconds, values in (curve.T for curve in curves):
-            error = np.clip(abs(values - ALANINE), 0.004, WORST)
-            left.plot(
-                seconds, error, color=f"C{n}", lw=1.2, zorder=9 - n, label=None if times else label
+def errors_at(times: np.ndarray, curve: np.ndarray, exact: float) -> np.ndarray:
+    """Of the latest estimate. A run that has stopped keeps its last."""
+    errors = np.append(WORST, np.fmin(abs(curve[:, 1] - exact), WORST))
+    return errors[np.searchsorted(curve[:, 0], times, side="right")]
+
+
+def stays_within_goal(times: np.ndarray, errors: np.ndarray) -> str:
+    stays = np.maximum.accumulate(errors[::-1])[::-1] < GOAL
+    return f"{times[stays][0]:.0f}" if stays.any() else "never"
+
+
+def draw_race(groups: Groups, path: Path) -> None:
+    """Trialanine has no exact value. Lest either method be its own judge, the reference is halfway
+    between their mean results."""
+    figure, axes = panels(2)
+    for ax, molecule, title in zip(
+        axes, ("ALA", "trialanine"), ("alanine", "trialanine"), strict=True
+    ):
+        if not (found := teams(groups, molecule)):
+            continue
+        ends = [[curve[-1, 1] for curve in curves if len(curve)] for curves in found.values()]
+        exact = ALANINE if molecule == "ALA" else float(np.mean(list(map(np.mean, ends))))
+        last = max(curve[:, 0].max(initial=1) for curves in found.values() for curve in curves)
+        times = np.linspace(0, last, 500)
+        for n, (label, curves) in enumerate(found.items()):
+            errors = np.array([errors_at(times, curve, exact) for curve in curves])
+            rms = np.sqrt((errors**2).mean(axis=0))
+            ax.plot(times, errors.T, color=f"C{n}", lw=0.6, alpha=0.35)
+            ax.plot(times, rms, color=f"C{n}", lw=2.2, zorder=9 - n, label=label)
+            each = ", ".join(stays_within_goal(times, run) for run in errors)
+            print(
+                f"{title}, {label}: within {GOAL} of {exact:.2f} from {each} s; their RMS from "
+                f"{stays_within_goal(times, rms)} s, and {rms[-1]:.2f} at the end, where they give "
+                f"{reference_of(ends[n])}"
             )
-            stays = np.maximum.accumulate(error[::-1])[::-1] < 0.1
-            times.append(seconds[stays][0] if stays.any() else np.inf)
-        print(f"Alanine, {label}: within 0.1 from {np.round(times)} s on")
-    for n, (label, curves) in enumerate(teams(groups, "trialanine").items()):
-        for k, curve in enumerate(curves):
-            right.plot(*curve.T, color=f"C{n}", lw=1.2, label=None if k else label)
-    left.axhline(0.1, color="0.4", linestyle=":")
-    left.set(title="alanine", ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.0005, 8))
-    right.set(title="trialanine", ylabel="ΔF (kcal/mol)", ylim=(-2, 2))
-    for ax in left, right:
-        ax.set_xlabel("seconds on one core, training included")
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(fontsize=8, loc="lower left")
+        ax.axhline(GOAL, color="0.4", linestyle=":")
+        ax.set(title=title, xlabel="seconds on one core, training included", xlim=(0, last))
+        ax.set(ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.01, 4))
+        ax.legend(fontsize=8, loc="upper right")
     save(figure, path)

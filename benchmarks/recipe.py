@@ -37,7 +37,7 @@ ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
     *(f"pair_{name}_{seed}" for name in THREE_SEEDS for seed in range(3)),
-    *(f"pair_{name}_{seed}" for name in ("ALA", "trialanine") for seed in (3, 4)),  # for the race
+    *("pair_ALA_3", "pair_ALA_4"),  # for the free energies
     *(f"pair_{name}_0" for name in PEPTIDES),
     *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF),
     "implicit_ALA_0",
@@ -59,9 +59,9 @@ def files_of(name: str, out: Path) -> list[Path]:
     return [folder / "a.pdb", folder / "b.pdb", *folder.glob("*.prmtop")]
 
 
-def train(case: str, out: Path) -> None:
+def train(case: str, out: Path, *more: str) -> None:
     kind, name, seed = case.split("_")
-    flags = ["--seed", seed, "--out", str(out), "--overwrite", "--workers", "1"]
+    flags = ["--seed", seed, "--out", str(out), "--overwrite", "--workers", "1", *more]
     if kind == "example":
         diffsim(["example", name, *flags])
     elif kind == "sdf":
