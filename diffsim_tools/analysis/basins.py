@@ -8,6 +8,7 @@ import numpy as np
 from descriptors import difference, wrap
 from diffsim_tools.analysis.surfaces import Grid
 from diffsim_tools.case import Case
+from diffsim_tools.sampling.levelling import puckers
 from diffsim_tools.sampling.pace import differing
 
 
@@ -20,9 +21,20 @@ class Range(NamedTuple):
 
 
 def telling(case: Case) -> list[int]:
-    """The descriptors of the case's figures; of a molecule's, only those that really differ."""
+    """The descriptors of the case's figures; of a molecule's, only those that really differ.
+
+    Two dihedrals about one bond are nearly one, so the second gives way to any other that differs.
+    """
     plane, differ = sorted(set(case.plane)), differing(case.system.wells)
+    if tuple(plane) in (twins := puckers(case.system.wells)):
+        taken = {n for pair in twins if plane[0] in pair for n in pair}
+        plane[1] = next((int(n) for n in np.flatnonzero(differ) if n not in taken), plane[1])
     return [n for n in plane if differ[n] or not case.molecule] or plane
+
+
+def left_out(case: Case, over: list[int]) -> list[int]:
+    """The descriptors in which the wells differ, and that a surface `over` others does not show."""
+    return [int(n) for n in np.flatnonzero(differing(case.system.wells)) if n not in over]
 
 
 def basins(
@@ -43,7 +55,7 @@ def basins(
         )
 
     symmetry = getattr(case.descriptor, "symmetry", None)
-    if set(differ) <= set(telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
+    if not left_out(case, telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
         grid = Grid(case, telling(case))
         owner, _ = grid.flood(grid.surface(xi, weights, kT))
         names = " and ".join(case.labels[index] for index in grid.over)

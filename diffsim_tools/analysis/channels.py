@@ -107,11 +107,13 @@ def with_shares(
     weight: np.ndarray,
     walker: np.ndarray,
     stay: np.ndarray,
+    spread: bool = False,
 ) -> tuple[list[Channel], str | None]:
     """The channels with their shares, or as they are with the reason why none can be given.
 
     Each of `paths`, which began at a frame of its `walker`, counts for the channel whose top
-    it passes closest, if that is within a unit.
+    it passes closest, if that is within a unit. A `spread` bias shuns no pass, so under it a
+    channel that few paths take is a minor one, and not one that was missed.
     """
     if not channels:
         return channels, "no channel was found"
@@ -123,10 +125,10 @@ def with_shares(
     lowest = min(channel.barrier or np.inf for channel in channels)
     for n, channel in enumerate(channels):
         near = np.bincount(walker, weight * (approach[:, n] < 0.25))
-        light = weight[nearest == n].sum() < 0.01 * weight.sum()
-        if near.sum() ** 2 <= FEWEST * (near**2).sum():
-            if not (light and (channel.barrier or -np.inf) > lowest + 2):  # then it cannot matter
-                return channels, "this bias seldom brings walkers to the top of a channel"
+        share = weight[nearest == n].sum() / weight.sum()
+        minor = share < 0.15 if spread else share < 0.01 and (channel.barrier or 0) > lowest + 2
+        if near.sum() ** 2 <= FEWEST * (near**2).sum() and not minor:
+            return channels, "this bias seldom brings walkers to the top of a channel"
     draws, shared = resampled(walker) * weight, []
     draws = draws[draws.any(axis=1)]
     for n, channel in enumerate(channels):

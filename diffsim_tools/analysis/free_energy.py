@@ -12,7 +12,7 @@ from bookkeeping import Map
 from descriptors import difference
 from diffsim import System
 from diffsim_tools.analysis import estimates
-from diffsim_tools.analysis.basins import Range, basins, telling
+from diffsim_tools.analysis.basins import Range, basins, left_out, telling
 from diffsim_tools.analysis.bins import framed
 from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.case import Case
@@ -121,7 +121,6 @@ def analyse(
         in_product, definition = basins(case, basin, xi, weights, rungs.kT)
         inside = in_product(record.xi.reshape(-1, size)).reshape(record.B.shape)
         found = estimates.estimate(kept, rungs, inside[discard:])
-        convergence = _convergence(sampling, inside, share)
     except ArithmeticError as failure:
         raise InputError(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"
@@ -134,6 +133,7 @@ def analyse(
     details = {
         "basins": definition,
         "surface_over": [case.labels[index] for index in grid.over],
+        "surface_leaves_out": [case.labels[n] for n in left_out(case, grid.over)],
         **grid.barriers(F * np.nan if doubts else F),
         "effective_samples": float(1 / (weights**2).sum()),
         "frames": len(weights),
@@ -142,7 +142,7 @@ def analyse(
         "rungs": {"alpha": rungs.alpha.tolist(), "lambda": rungs.lam.tolist()},
         "time_step": sampling.ladder.system.dynamics.time_step,
         "failed_forces": int(sampling.state.failures.sum()),
-        "convergence": [] if doubts else convergence,
+        "convergence": [] if doubts else _convergence(sampling, inside, share),
     }
     value, error, interval = (
         (None, None, None) if doubts else (found.value, found.error, found.interval)
@@ -162,7 +162,10 @@ def _convergence(
     for share in 1 / 8, 1 / 4, 1 / 2, 1:
         end = math.ceil(share * len(record.B))
         span = slice(int(discard * end), end)
-        weights = estimates.unbiased_weights(Record(*(part[span] for part in record)), rungs)[0]
+        try:
+            weights = estimates.unbiased_weights(Record(*(part[span] for part in record)), rungs)[0]
+        except ArithmeticError:  # so early, the rungs may not overlap: there was no number yet
+            continue
         value = delta_f(weights, in_product[span].ravel(), rungs.kT)
         if math.isfinite(value):
             saved = int((1 - share) * sampling.segments * sampling.cost)

@@ -26,6 +26,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.sampling.aimless import Paths, paths_of, slide
 from diffsim_tools.sampling.roaming import WELL_STEPS, reactant_energies, roam
+from diffsim_tools.sampling.scouting import scout
 from diffsim_tools.sampling.shooting import Forces, Range, Shooter, Shots, tally
 from diffsim_tools.sampling.states import LOST, NEITHER, States
 from langevin import KB
@@ -49,6 +50,7 @@ class TransitionState(NamedTuple):
 @dataclass(frozen=True)
 class Mechanism:
     case: Case  # with limits that take in the paths
+    spread: bool  # whether walkers roamed under the spread bias, and not the trained one
     shooter: Shooter
     xi: np.ndarray  # the frames that the ranking rests on,
     counts: np.ndarray  # and where their shots ended
@@ -99,13 +101,23 @@ def study(
     seed: int = 0,
     map: Map = map,
     stage: Callable[[str], object] = lambda name: None,
+    levelled: Bias | None = None,
 ) -> Mechanism:
-    """The mechanism under `dynamics`, from shots of at most `steps`. `stage` is told of each."""
+    """The mechanism under `dynamics`, from shots of at most `steps`. `stage` is told of each.
+
+    A `levelled` bias takes the place of the trained one, if it shows more of the barrier.
+    """
     forces, states, rng = Forces.of(case), States(case), np.random.default_rng(seed)
     budget = effort * 1.4e7 / math.sqrt(forces.cost)  # dear forces get fewer calls, but more time
     kT, no_paths = KB * dynamics.temperature, InputError(NO_PATHS.format(dynamics.temperature))
+    limit = steps or int(np.clip(budget / 200, 500, LONGEST))
+    fire = Range(Shooter(case.system.potential, dynamics, states, forces, limit), seed, map)
 
     stage("walkers")  # 1. Frames between the wells
+    wider, scouting = None, 0
+    if levelled:
+        wider, scouting = scout(case, levelled, fire.shooter, 0.08 * budget, seed, map)
+    bias = wider or bias
     roaming = roam(case, bias, dynamics, 0.3 * budget, seed, map)
     frames, walkers = roaming.x.shape[:2]
     x, xi = (part.reshape(frames * walkers, -1) for part in (roaming.x, roaming.xi))
@@ -117,8 +129,6 @@ def study(
 
     stage("committor")  # 2. Shots from all along the way
     order = between[_evenly(progress[between], rng)]
-    limit = steps or int(np.clip(budget / 200, 500, LONGEST))
-    fire = Range(Shooter(case.system.potential, dynamics, states, forces, limit), seed, map)
     pairs = budget / _pilot(fire, x[order[: int(np.clip(budget / limit / 8, 8, 256))]], not steps)
     surveyed = order[: int(max(32, min(0.15 * pairs, 2000 * effort)))]
     survey = fire.pairs(x[surveyed])
@@ -169,13 +179,16 @@ def study(
     else:
         weight *= time[origin] >= SETTLING * frames
         stay = stays(channels, ruler, states, roaming.xi)
-        channels, no_shares = with_shares(channels, ruler, paths, weight, walker[origin], stay)
+        channels, no_shares = with_shares(
+            channels, ruler, paths, weight, walker[origin], stay, wider is not None
+        )
 
     case = framed(case, np.concatenate(slid.xi))
     plane = None if case.molecule else _plane(fire, case, slid.top, math.ceil(24 * effort))
-    others = roaming.force_evaluations + replicas * WELL_STEPS
+    others = scouting + roaming.force_evaluations + replicas * WELL_STEPS
     return Mechanism(
         case=case,
+        spread=wider is not None,
         shooter=fire.shooter,
         xi=xi[surveyed],
         counts=counts,

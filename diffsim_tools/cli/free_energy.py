@@ -83,6 +83,8 @@ def _report(r: dict[str, Any], folder: Path) -> None:
         else:
             forward, backward = r["barrier_forward"], r["barrier_backward"]
             print(f"Lowest sampled barrier: {forward:.1f} kcal/mol forward, {backward:.1f} back")
+            if r["surface_leaves_out"]:
+                print("The true one may be higher: the wells differ in more than the surface shows")
     for warning in r["warnings"]:
         print(f"Warning: sampling is too poor for a number; {in_flags(warning)}")
     print(

@@ -43,6 +43,7 @@ def find_mechanism(
             raise InputError(f"`{name}` is {value}; give a number above 0")
     folder = Path(run_dir)
     case, bias = storage.load_case(folder, calculator), storage.load_finished(folder)
+    levelled = storage.load_levelled(folder)
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder} cannot be written to; work on a copy of it")
     run = case.system.dynamics
@@ -51,7 +52,7 @@ def find_mechanism(
     masses = case.molecule.masses.repeat(3) if case.molecule else run.masses
     dynamics = Langevin(masses, temperature, friction, time_step=min(run.time_step, 1.0))
     with Machine(workers, mpi).pool(tasks=8) as map:
-        found = study(case, bias, dynamics, effort, steps, seed, map, stage)
+        found = study(case, bias, dynamics, effort, steps, seed, map, stage, levelled)
 
     structures = folder / "transition_states.pdb"
     if case.molecule and found.transition_states:
@@ -81,6 +82,7 @@ def report(m: Mechanism) -> dict[str, Any]:
         "temperature": dynamics.temperature,
         "friction": dynamics.friction,
         "longest_shot": m.shooter.limit * dynamics.time_step,
+        "bias": "spread" if m.spread else "trained",
         "labels": case.labels,
         "wells_over": [case.labels[n] for n in m.shooter.states.used],
         "ranking": [

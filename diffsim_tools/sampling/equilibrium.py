@@ -1,6 +1,5 @@
 """Equilibrium sampling for a free energy: choose the bias and its ladder, then gather frames."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -87,10 +86,10 @@ def begin(
     needs several rungs, `fewer` halves the count, so that each replica has the time to settle."""
     rigid, kT, evaluations = Rigid.of(case), KB * system.dynamics.temperature, 0
     if levelled:
-        bias, block = copy.deepcopy(bias), block_of(case, count, 1)
-        done = spread(system, bias, rigid, count, spreading, seed, block, backend, map)
+        block = block_of(case, count, 1)
+        done = spread(case, system, bias, count, spreading, seed, block, backend, map)
         rungs, evaluations = ladders.short_ladder(done.B, done.gamma, kT), done.evaluations
-        ladder = Ladder(with_step(system, done.time_step), bias, rungs, 10, rigid, backend)
+        ladder = Ladder(with_step(system, done.time_step), done.bias, rungs, 10, rigid, backend)
         if fewer and len(rungs.lam) > 1 and count >= 16:
             count = count // 4 * 2
     else:

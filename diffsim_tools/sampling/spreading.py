@@ -1,6 +1,7 @@
 """Spread a levelled bias. Training levelled only the way between the wells, and a free energy needs
 all that lies around it too. So level on, with no push."""
 
+import copy
 import logging
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,10 @@ import numpy as np
 
 from bias import Bias
 from bookkeeping import Map
+from descriptors import Dihedrals
 from diffsim import System
+from diffsim_tools.case import Case
+from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, rarity, span
 from diffsim_tools.sampling.pace import differing, patiently, width_of
 from diffsim_tools.sampling.strain import Rigid
@@ -20,22 +24,44 @@ from mlp import Adam
 
 ROUNDS, UPDATES, RATE = 30, 80, 0.01  # fits for two descriptors; Adam steps in each; their rate
 STRIDE = 3  # steps in a row. A longer average blurs the force, and leaves barriers of some kT.
-GAMMA, LEFT = 16.0, 4.0  # the least γ, and the most kT of the landscape that it may leave
+LEFT = 4.0  # the most kT of the landscape that it may leave
 
 log = logging.getLogger(__name__)
 
 
 class Spread(NamedTuple):
-    time_step: float  # shorter than it began, if there was a blow-up
-    B: np.ndarray  # the bias at the later frames
+    bias: Bias
     gamma: float
+    time_step: float  # shorter than it began, if there was a blow-up
+    x: np.ndarray  # where the walkers ended
+    B: np.ndarray  # the bias at the later frames,
+    crossings: int  # and how often a walker reached its goal in the later half of the rounds
     evaluations: int
 
 
+def turning(case: Case) -> np.ndarray:
+    """Which descriptors are dihedrals that can turn all the way round: those in no ring."""
+    if not case.molecule or not isinstance(case.descriptor, Dihedrals):
+        return np.zeros(len(case.labels), bool)
+    graph = BondGraph(case.molecule)
+    return np.array([not graph.in_ring(j, k) for j, k in case.descriptor.atoms[:, 1:3].tolist()])
+
+
+def plan(case: Case) -> tuple[float, float]:
+    """The least γ, and how many times `ROUNDS` to take.
+
+    A descriptor that turns can at most become flat, but has side basins that take time to find.
+    In each of the others a walker gathers γ kT/2 of strain, and too much of that tears a ring.
+    """
+    differ, turns = differing(case.system.wells), turning(case)
+    gamma = 1 + 30 / max((differ & ~turns).sum(), 2)
+    return float(gamma), float(np.clip((differ & turns).sum() / 2, 1, 3))
+
+
 def spread(
+    case: Case,
     system: System,
-    bias: Bias,
-    rigid: Rigid | None,
+    levelled: Bias,
     count: int,
     evaluations: int,
     seed: int,
@@ -43,20 +69,22 @@ def spread(
     backend: str,
     map: Map,
 ) -> Spread:
-    """Change `bias` in place, with `count` walkers. It takes `evaluations` for two levelled
-    descriptors. More have more side basins to find, and get up to three times that."""
+    """With `count` walkers under the dynamics of `system`. `ROUNDS` rounds take `evaluations`."""
     rng, differ = np.random.default_rng([seed, 0, 0, 3]), differing(system.wells)
+    bias, (least, times), crossings = copy.deepcopy(levelled), plan(case), 0
     task = Round.of(system, bias, evaluations // ROUNDS // count, STRIDE, 0, backend)
-    task, times = replace(task, rigid=rigid), float(np.clip(differ.sum() / 2, 1, 3))
+    task = replace(task, rigid=Rigid.of(case))
     walkers, adam, kept = Walkers.start(system, count, rng), Adam(0), list[Rows]()
     kT, cell, rounds = KB * system.dynamics.temperature, width_of(system.wells), int(times * ROUNDS)
-    log.info(f"Spreading the levelled bias, for {times * evaluations:.1e} force evaluations")
+    evaluations = rounds * task.steps * count
+    log.info(f"Spreading the levelled bias, for {evaluations:.1e} force evaluations")
     for n in range(1, rounds + 1):
         walk = partial(walk_all, walkers=walkers, most=block, seed=(seed, 0, n), map=map)
         task, walked = patiently(walk, task)
         walkers, rows = walked.walkers, Rows.join([*kept, walked.rows], times)
         kept, height = [rows], span(bias, rows) / kT
-        gamma = max(GAMMA, height / LEFT)
+        crossings += int(walked.arrived.sum()) * (2 * n > rounds)
+        gamma = max(least, height / LEFT)
         if height > TALL:  # below that, as for an amide, a levelled pucker eases the crossing
             task = replace(task, puckers=puckers(system.wells))
         # The other rotations are eased too, so that their own wells are found.
@@ -64,4 +92,4 @@ def spread(
         updates, weights = UPDATES * (5 if n == rounds else 1), rarity(rows.xi[:, differ], cell)
         fit(bias, adam, rows, b, len(walked.rows.xi), updates, rng, weights, RATE)
     B = bias.f.energy(rows.xi[len(rows.xi) // 2 :].astype(float))
-    return Spread(task.system.dynamics.time_step, B, gamma, rounds * task.steps * count)
+    return Spread(bias, gamma, task.system.dynamics.time_step, walkers.x, B, crossings, evaluations)

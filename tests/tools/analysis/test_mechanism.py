@@ -79,15 +79,20 @@ def test_no_shares_if_walkers_keep_to_their_channels_or_few_reach_one():
     paths = Paths(np.tile(tops, (20, 1)), None, np.tile([0, 1], (40, 1)), lines, None)
     ruler, channels = Ruler(states, paths), [Channel(paths, None, top, 3.0, 0.1) for top in tops]
 
-    def shares(visits, walker):
-        stay = stays(channels, ruler, states, tops[visits])
-        found, why_not = with_shares(channels, ruler, paths, np.tile([3, 1], 20), walker, stay)
+    def shares(visits, walker, weights=(3, 1), spread=False):
+        stay, weight = stays(channels, ruler, states, tops[visits]), np.tile(weights, 20)
+        found, why_not = with_shares(channels, ruler, paths, weight, walker, stay, spread)
         return why_not or [channel.share for channel in found]
 
     frame, walker = np.indices((100, 40))
     assert shares((frame // 5 + walker) % 2, walker[0]) == [0.75, 0.25]
     assert "seldom pass" in shares((frame // 50 + walker) % 2, walker[0])
     assert "seldom brings" in shares((frame // 5 + walker) % 2, walker[0] % 6)
+
+    visits, few = (frame // 5 + walker) % 2, np.where(walker[0] % 2, 1, walker[0])  # at the second
+    assert "seldom brings" in shares(visits, few, (9, 1))
+    assert "seldom brings" in shares(visits, few, (3, 1), spread=True)
+    assert shares(visits, few, (9, 1), spread=True) == [0.9, 0.1]
 
 
 @pytest.mark.parametrize("seed", range(3))
