@@ -4,6 +4,7 @@ Each term is a plain function of distances, angles or dihedrals, and `Composed` 
 function of the positions. Bonds and angles are `Harmonic`; the other three kinds are here.
 """
 
+import copy
 import math
 from dataclasses import dataclass, field
 
@@ -160,6 +161,7 @@ class ForceField(Sum):
     def plus(self, bias: Composed) -> Potential:
         if not isinstance(bias.descriptor, Dihedrals):
             return Sum(self, bias)
-        return Sum(
-            *self.plain, *self._shared([*self.on_dihedrals, (bias.f, bias.descriptor.atoms)])
-        )
+        both = copy.copy(self)
+        both.on_dihedrals = [*self.on_dihedrals, (bias.f, bias.descriptor.atoms)]
+        both.terms = (*self.plain, *self._shared(both.on_dihedrals))
+        return both

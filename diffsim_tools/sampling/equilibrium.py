@@ -1,6 +1,6 @@
 """Equilibrium sampling for a free energy: choose the bias and its ladder, then gather frames."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from diffsim_tools.sampling.flights import engine_in
 from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Middle, Record, State
 from diffsim_tools.sampling.pace import masses_by_stiffness, patiently, quickened, with_step
 from diffsim_tools.sampling.spreading import spread
-from diffsim_tools.sampling.strain import Rigid
+from diffsim_tools.sampling.strain import Rigid, confined
 from langevin import KB
 
 RECORD_BYTES, RECORD_FRAMES = 2e8, 1e6  # a longer run keeps every second round, or every fourth
@@ -30,7 +30,8 @@ def sampling_system(case: Case, temperature: float, time_step: float | None = No
         dynamics = quickened(case.system, masses_by_stiffness(case.system), PHASE)
     step = time_step or dynamics.time_step
     friction = max(dynamics.friction, (1.5 if case.molecule else 4) / dynamics.time_step)
-    return replace(case.system, dynamics=Middle(dynamics.masses, temperature, friction, None, step))
+    dynamics = Middle(dynamics.masses, temperature, friction, None, step)
+    return System(confined(case), dynamics, case.system.wells)
 
 
 @dataclass

@@ -14,6 +14,7 @@ from descriptors import describe
 from diffsim import Langevin, System
 from diffsim_tools.case import Case
 from diffsim_tools.sampling.shooting import Forces
+from diffsim_tools.sampling.strain import confined
 
 FRICTION = 3.0  # 1/ps; it sets only how fast the sampling is
 FRAMES = 400  # kept of each walker
@@ -40,9 +41,8 @@ def roam(
     # That density does not depend on the masses, and equal ones allow a longer step.
     masses = np.full_like(dynamics.masses, dynamics.masses.mean(), float)
     step = dynamics.time_step * min(2.0, math.sqrt(masses[0] / dynamics.masses.min()))
-    system = replace(
-        case.system, dynamics=Langevin(masses, dynamics.temperature, FRICTION, None, step)
-    )
+    bath = Langevin(masses, dynamics.temperature, FRICTION, None, step)
+    system = System(confined(case), bath, case.system.wells)
 
     size = max(2, int(256 / forces.cost))  # walkers in one worker's task
     blocks = np.array_split(np.arange(walkers), math.ceil(walkers / size))

@@ -1,7 +1,8 @@
-"""A second loss, for replicas that come close to flipping what should not flip.
+"""Keep replicas from flipping what should not flip.
 
 A bias that cancels a crowded spot also rewards any other way to ease it, such as twisting a peptide
-bond. So a replica that twists one too far is pushed back, by the same adjoint as the path loss.
+bond. In training, a replica that twists one too far is pushed back by a second loss, with the same
+adjoint as the path loss. In sampling, it meets a wall.
 """
 
 import numpy as np
@@ -10,9 +11,31 @@ from array_module import Array, module_of, place, replicas_last
 from descriptors import Dihedrals, describe, mean_of, wrap
 from diffsim import Well
 from diffsim_tools.case import Case
+from potentials import Composed, Potential, biased
 from wells import Trail
 
 LIMIT = 0.9  # rad. A peptide bond swings by 0.2, and flips at π/2.
+STIFFNESS = 100.0  # of the wall, in kcal/mol/rad²: over 20 kcal/mol at π/2
+
+
+class Wall:
+    """U = ½ k Σ max(0, |twist| − LIMIT)². With no bias a molecule hardly ever reaches it."""
+
+    def __init__(self, rest: np.ndarray) -> None:
+        self.rest = rest
+
+    def _past(self, xi: Array) -> Array:
+        away = wrap(xi - self.rest)
+        return away - away.clip(-LIMIT, LIMIT)
+
+    def energy(self, xi: Array) -> Array:
+        return STIFFNESS / 2 * (self._past(xi) ** 2).sum(axis=1)
+
+    def gradient(self, xi: Array) -> Array:
+        return STIFFNESS * self._past(xi)
+
+    def hvp(self, xi: Array, v: Array) -> Array:
+        return STIFFNESS * v * (self._past(xi) != 0)
 
 
 class Rigid:
@@ -35,6 +58,12 @@ class Rigid:
         xi = self.dihedrals.at(x)
         away = wrap(xi.value - self.rest)
         return xi.pull((away > LIMIT).astype(x.dtype) - (away < -LIMIT).astype(x.dtype))
+
+
+def confined(case: Case) -> Potential:
+    """U₀ and the wall, for walkers that must stay the isomer that they are."""
+    U, rigid = case.system.potential, Rigid.of(case)
+    return biased(U, Composed(Wall(rigid.rest), rigid.dihedrals)) if rigid else U
 
 
 class StrainLoss:

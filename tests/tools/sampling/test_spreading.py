@@ -1,18 +1,25 @@
-"""How far a levelled bias is spread, and when the mechanism may use it."""
+"""How far a levelled bias is spread, what holds its walkers, and when the mechanism may use it."""
 
 import numpy as np
 import pytest
 from barriers import Curve, on_a_line
-from helpers import ROOT
+from helpers import FIXTURES, ROOT, periodic_bias
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 from bias import Bias, Network
+from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.basins import left_out, telling
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.conformers import prepare
+from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling import spreading
+from diffsim_tools.sampling.equilibrium import sampling_system
 from diffsim_tools.sampling.scouting import scout
 from diffsim_tools.sampling.shooting import Forces, Shooter
 from diffsim_tools.sampling.states import States
+from diffsim_tools.sampling.strain import Rigid
+from potentials import biased
 
 
 def pair(name):
@@ -30,6 +37,24 @@ def test_a_ring_is_levelled_gently_and_an_amide_takes_one_axis(name, plan, surfa
     assert spreading.plan(case) == plan
     assert telling(case) == (surface or sorted(case.plane))
     assert len(left_out(case, telling(case))) == hidden
+
+
+def test_a_wall_stops_a_peptide_bond_that_twists_and_is_not_felt_in_the_wells():
+    case = load_case(FIXTURES / "format1/alanine")
+    U0, U, bias = case.system.potential, sampling_system(case, 300).potential, periodic_bias()
+    x = case.system.wells[0].frames[:4].astype(float)
+    assert_allclose(U.energy(x), U0.energy(x))
+
+    xyz = x.reshape(4, -1, 3).copy()  # turn the acetyl about its C–N bond, one way or the other
+    for frame, angle in zip(xyz, [1.4, -1.7, 1.3, -1.3], strict=True):
+        axis = (frame[6] - frame[4]) / np.linalg.norm(frame[6] - frame[4])
+        frame[:6] = Rotation.from_rotvec(angle * axis).apply(frame[:6] - frame[4]) + frame[4]
+    x = xyz.reshape(4, -1)
+    wall = 50 * (Rigid.of(case).twist(x[None])[0] - 0.9) ** 2
+    assert wall.min() > 0.5
+    assert_allclose(U.energy(x) - U0.energy(x), wall)
+    assert_allclose(biased(U, bias).energy(x), U0.energy(x) + wall + bias.energy(x))
+    check_derivatives(U, x)
 
 
 def scouted(curve, evaluations):
