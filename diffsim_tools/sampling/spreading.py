@@ -4,7 +4,6 @@ all that lies around it too. So level on, with no push."""
 import copy
 import logging
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, rarity, span
 from diffsim_tools.sampling.pace import differing, patiently, width_of
 from diffsim_tools.sampling.strain import Rigid
-from diffsim_tools.sampling.walkers import Round, Walkers, walk_all
+from diffsim_tools.sampling.walkers import Round, Walked, Walkers, walk_all
 from langevin import KB
 from mlp import Adam
 
@@ -79,8 +78,7 @@ def spread(
     evaluations = rounds * task.steps * count
     log.info(f"Spreading the levelled bias, for {evaluations:.1e} force evaluations")
     for n in range(1, rounds + 1):
-        walk = partial(walk_all, walkers=walkers, most=block, seed=(seed, 0, n), map=map)
-        task, walked = patiently(walk, task)
+        task, walked = _round(task, walkers, block, (seed, 0, n), rng, map)
         walkers, rows = walked.walkers, Rows.join([*kept, walked.rows], times)
         kept, height = [rows], span(bias, rows) / kT
         crossings += int(walked.arrived.sum()) * (2 * n > rounds)
@@ -93,3 +91,20 @@ def spread(
         fit(bias, adam, rows, b, len(walked.rows.xi), updates, rng, weights, RATE)
     B = bias.f.energy(rows.xi[len(rows.xi) // 2 :].astype(float))
     return Spread(bias, gamma, task.system.dynamics.time_step, walkers.x, B, crossings, evaluations)
+
+
+def _round(
+    task: Round,
+    walkers: Walkers,
+    block: int,
+    seed: tuple[int, ...],
+    rng: np.random.Generator,
+    map: Map,
+) -> tuple[Round, Walked]:
+    """After a blow-up the walkers start again in the wells, since one may have been past saving."""
+
+    def walk(attempt: Round) -> Walked:
+        start = walkers if attempt is task else Walkers.start(task.system, len(walkers.x), rng)
+        return walk_all(attempt, start, block, seed, map)
+
+    return patiently(walk, task)
