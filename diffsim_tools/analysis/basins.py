@@ -8,7 +8,6 @@ import numpy as np
 from descriptors import difference, wrap
 from diffsim_tools.analysis.surfaces import Grid
 from diffsim_tools.case import Case
-from diffsim_tools.sampling.levelling import puckers
 from diffsim_tools.sampling.pace import differing
 
 
@@ -21,14 +20,8 @@ class Range(NamedTuple):
 
 
 def telling(case: Case) -> list[int]:
-    """The descriptors of the case's figures; of a molecule's, only those that really differ.
-
-    Two dihedrals about one bond are nearly one, so the second gives way to any other that differs.
-    """
+    """The descriptors of the case's figures; of a molecule's, only those that really differ."""
     plane, differ = sorted(set(case.plane)), differing(case.system.wells)
-    if tuple(plane) in (twins := puckers(case.system.wells)):
-        taken = {n for pair in twins if plane[0] in pair for n in pair}
-        plane[1] = next((int(n) for n in np.flatnonzero(differ) if n not in taken), plane[1])
     return [n for n in plane if differ[n] or not case.molecule] or plane
 
 

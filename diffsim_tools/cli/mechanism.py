@@ -9,7 +9,7 @@ from diffsim_tools.cli.options import Parser, machine_of
 from diffsim_tools.figures.mechanism import draw_mechanism
 from diffsim_tools.runs.mechanism import FRICTION, find_mechanism, sentences
 
-HELP = """How the transition happens, from unbiased shots off the paths of a trained bias.
+HELP = """How the transition happens, from unbiased shots off the paths of a run's bias.
 
 Writes mechanism.json and mechanism.png into the run's folder, with transition_states.pdb for a
 molecule or committor.csv for a model potential."""

@@ -86,14 +86,8 @@ def _draw_plane(ax: Any, m: Mechanism) -> None:
             box = {"boxstyle": "round,pad=0.2", "facecolor": "gold", "linewidth": 0.5}
             style = {"textcoords": "offset points", "fontsize": 8, "bbox": box, "zorder": 5}
             pointer = {"arrowstyle": "-", "linewidth": 0.6}
-            ax.annotate(
-                text,
-                _folded(m, channel.top)[over],
-                (-14, 24),
-                arrowprops=pointer,
-                ha="right",
-                **style,
-            )
+            top = _folded(m, channel.top)[over]
+            ax.annotate(text, top, (0, 40), arrowprops=pointer, ha="center", **style)
     ax.plot([], [], color="0.15", linewidth=0.5, label="transition paths")
     if m.transition_states:
         x = np.array([state.x for state in m.transition_states])

@@ -29,13 +29,11 @@ def pair(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name, plan, surface, hidden",
-    [("methylcyclohexane", (6, 1), None, 4), ("proline", (16, 1.5), [0, 2], 1)],
+    "name, plan, hidden", [("methylcyclohexane", (6, 1), 4), ("proline", (16, 1.5), 1)]
 )
-def test_a_ring_is_levelled_gently_and_an_amide_takes_one_axis(name, plan, surface, hidden):
+def test_a_ring_is_levelled_gently_and_a_surface_says_what_it_hides(name, plan, hidden):
     case = pair(name)
     assert spreading.plan(case) == plan
-    assert telling(case) == (surface or sorted(case.plane))
     assert len(left_out(case, telling(case))) == hidden
 
 
