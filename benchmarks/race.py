@@ -63,13 +63,14 @@ def draw_race(groups: Groups, path: Path) -> None:
             ax.plot(times, errors.T, color=f"C{n}", lw=0.6, alpha=0.35)
             ax.plot(times, rms, color=f"C{n}", lw=2.2, zorder=9 - n, label=label)
             each = ", ".join(stays_within_goal(times, run) for run in errors)
+            first = f"{times[rms < GOAL][0]:.0f}" if rms.min() < GOAL else "never"
             print(
-                f"{title}, {label}: within {GOAL} of {exact:.2f} from {each} s; their RMS from "
-                f"{stays_within_goal(times, rms)} s, and {rms[-1]:.2f} at the end, where they give "
-                f"{reference_of(ends[n])}"
+                f"{title}, {label}: within {GOAL} of {exact:.2f} from {each} s; their RMS first "
+                f"at {first} s and for good at {stays_within_goal(times, rms)} s, and is "
+                f"{rms[-1]:.2f} at the end, where they give {reference_of(ends[n])}"
             )
         ax.axhline(GOAL, color="0.4", linestyle=":")
         ax.set(title=title, xlabel="seconds on one core, training included", xlim=(0, last))
         ax.set(ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.01, 4))
-        ax.legend(fontsize=8, loc="upper right")
+        ax.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
     save(figure, path)
