@@ -159,6 +159,7 @@ class ForceField(Sum):
         return [Composed(Sum(*parts), Dihedrals(list(column), self.atom_count))]
 
     def plus(self, bias: Composed) -> Potential:
+        """U₀ + B. A bias on dihedrals joins the shared term, and the sum can take another."""
         if not isinstance(bias.descriptor, Dihedrals):
             return Sum(self, bias)
         both = copy.copy(self)

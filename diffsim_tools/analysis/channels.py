@@ -122,17 +122,17 @@ def with_shares(
     tops = np.array([channel.top for channel in channels])
     approach = np.array([ruler.between(tops, xi).min(axis=1) for xi in paths.xi])
     nearest = np.where(approach.min(axis=1) < 1, approach.argmin(axis=1), -1)
+    shares = [float(weight[nearest == n].sum() / weight.sum()) for n in range(len(channels))]
     lowest = min(channel.barrier or np.inf for channel in channels)
     for n, channel in enumerate(channels):
         near = np.bincount(walker, weight * (approach[:, n] < 0.25))
-        share = weight[nearest == n].sum() / weight.sum()
-        minor = share < 0.15 if spread else share < 0.01 and (channel.barrier or 0) > lowest + 2
+        high = (channel.barrier or 0) > lowest + 2
+        minor = shares[n] < 0.15 if spread else shares[n] < 0.01 and high  # it cannot matter
         if near.sum() ** 2 <= FEWEST * (near**2).sum() and not minor:
             return channels, "this bias seldom brings walkers to the top of a channel"
     draws, shared = resampled(walker) * weight, []
     draws = draws[draws.any(axis=1)]
     for n, channel in enumerate(channels):
-        share = weight[nearest == n].sum() / weight.sum()
         error = np.std(draws[:, nearest == n].sum(axis=1) / draws.sum(axis=1))
-        shared.append(channel._replace(share=float(share), share_error=float(error)))
+        shared.append(channel._replace(share=shares[n], share_error=float(error)))
     return sorted(shared, key=lambda channel: -(channel.share or 0)), None

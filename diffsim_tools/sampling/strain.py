@@ -19,7 +19,10 @@ STIFFNESS = 100.0  # of the wall, in kcal/mol/rad²: over 20 kcal/mol at π/2
 
 
 class Wall:
-    """U = ½ k Σ max(0, |twist| − LIMIT)². With no bias a molecule hardly ever reaches it."""
+    """U = ½ k Σ d², where d is how far each twist is past ±LIMIT, with its sign, and 0 within.
+
+    With no bias a molecule hardly ever reaches it.
+    """
 
     def __init__(self, rest: np.ndarray) -> None:
         self.rest = rest
@@ -32,9 +35,11 @@ class Wall:
         return STIFFNESS / 2 * (self._past(xi) ** 2).sum(axis=1)
 
     def gradient(self, xi: Array) -> Array:
+        # ∂d/∂ξ is 1 past the limit, and within it d is 0. So ∂U/∂ξ = k d everywhere.
         return STIFFNESS * self._past(xi)
 
     def hvp(self, xi: Array, v: Array) -> Array:
+        # k ∂d/∂ξ is diagonal: k past the limit, and 0 within.
         return STIFFNESS * v * (self._past(xi) != 0)
 
 
