@@ -3,6 +3,7 @@
 ours_*           `diffsim free-energy` with no flags but the seed, and alanine's basin
 race_*           the same from two files, by `diffsim train --levelling-only`, against the clock
 metadynamics_*   OpenMM's, for the same basins: a reference, and the rival in the race
+tempering_*      parallel tempering, the judge of the race for trialanine
 step_*           alanine's ΔF to a small error, with the usual time step and with half of it
 quadrature_*     model potentials against the exact value
 coverage_*       how often the 95% interval holds the exact value, with the stopping rule on
@@ -13,6 +14,7 @@ It prints the tables of docs/results.md, and draws race.png.
 import json
 import shutil
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +24,7 @@ from jobs import run_cases, summarise, table
 from models import MODELS
 from race import draw_race, reference_of
 from recipe import PAIRS, train
+from tempering import counted, tempered
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis.basins import Range, basins
@@ -60,13 +63,14 @@ CASES = [
     *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0"]),
     *(f"race_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)),
     *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
+    *(f"tempering_trialanine_{seed}" for seed in range(2)),
     *"step_1_0 step_0.5_0 quadrature_Müller–Brown_0 quadrature_three-hole_0 coverage_40_0".split(),
 ]
 
 
 def run(case: str, out: Path) -> None:
     kind, name = case.rsplit("_", 1)[0].split("_", 1)
-    kinds = ours, race, metadynamics, step, quadrature, coverage
+    kinds = ours, race, metadynamics, tempering, step, quadrature, coverage
     {f.__name__: f for f in kinds}[kind](name, int(case[-1]), out)
 
 
@@ -113,14 +117,28 @@ def step(share: str, seed: int, out: Path) -> None:
     summarise(out, text=f"Alanine in steps of {dt:.2f} fs: {result}")
 
 
+def sides(folder: Path, basin: Range | None = None) -> Callable[[np.ndarray], np.ndarray]:
+    """Which descriptors are in the product, as `diffsim free-energy` judged it for that run."""
+    case = load_case(folder)
+    with np.load(folder / "samples.npz") as stored:
+        xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
+    return basins(case, basin, xi, weights, KT)[0]
+
+
+def tempering(name: str, seed: int, out: Path) -> None:
+    """The share of frames in the product, for each ladder and tenth of the run."""
+    folder = out.parent / f"race_{name}_0" / "run"
+    xi = tempered(load_case(folder), ladders=32, rounds=12_000, seed=seed)
+    in_product = sides(folder)(xi.reshape(-1, xi.shape[-1]))
+    summarise(out, shares=in_product.reshape(10, -1, xi.shape[1]).mean(axis=1).T.tolist())
+
+
 def metadynamics(name: str, seed: int, out: Path) -> None:
     from openmm_metadynamics import ring_of, samples, system_of, variable
 
     folder = out.parent / (rival := RIVALS[name]).run
     case, molecule = load_case(folder), rival.run.split("_")[1]
-    with np.load(folder / "samples.npz") as stored:
-        xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
-    in_product, _ = basins(case, Range(0, 0, 2.3) if molecule == "ALA" else None, xi, weights, KT)
+    in_product = sides(folder, Range(0, 0, 2.3) if molecule == "ALA" else None)
     system = system_of(case, PAIRS / molecule if (PAIRS / molecule).exists() else folder / "input")
     atoms = case.descriptor.atoms  # type: ignore[attr-defined]
     variables = [
@@ -191,6 +209,10 @@ def report(groups: dict[str, list[dict[str, Any]]]) -> None:
         if name.startswith("metadynamics"):
             ends = [r["curve"][-1][1] for r in runs]
             print(f"{name}: {np.round(ends, 2)}, together {reference_of(ends)}")
+        elif name.startswith("tempering"):
+            parts = slice(2, None), slice(2, 6), slice(6, None)
+            whole, *halves = ("{:.3f} ± {:.3f}".format(*counted(runs, part)) for part in parts)
+            print(f"{name}: {whole}; in its two halves {' and '.join(halves)}")
         elif "text" in runs[0]:
             print(*(r["text"] for r in runs), sep="\n")
 

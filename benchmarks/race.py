@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tempering import counted
 
 from diffsim_tools.figures.maps import panels, save
 
@@ -45,16 +46,16 @@ def stays_within_goal(times: np.ndarray, errors: np.ndarray) -> str:
 
 
 def draw_race(groups: Groups, path: Path) -> None:
-    """Trialanine has no exact value. Lest either method be its own judge, the reference is halfway
-    between their mean results."""
+    """Lest either method be its own judge, trialanine's reference is from parallel tempering."""
     figure, axes = panels(2)
     for ax, molecule, title in zip(
         axes, ("ALA", "trialanine"), ("alanine", "trialanine"), strict=True
     ):
-        if not (found := teams(groups, molecule)):
+        found, judge = teams(groups, molecule), groups.get("tempering_trialanine", [])
+        if not found or not (judge or molecule == "ALA"):
             continue
         ends = [[curve[-1, 1] for curve in curves if len(curve)] for curves in found.values()]
-        exact = ALANINE if molecule == "ALA" else float(np.mean(list(map(np.mean, ends))))
+        exact = ALANINE if molecule == "ALA" else counted(judge)[0]
         last = max(curve[:, 0].max(initial=1) for curves in found.values() for curve in curves)
         times = np.linspace(0, last, 500)
         for n, (label, curves) in enumerate(found.items()):
