@@ -4,6 +4,7 @@ ours_*           `diffsim free-energy` with no flags but the seed, and alanine's
 race_*           the same from two files, by `diffsim train --levelling-only`, against the clock
 metadynamics_*   OpenMM's, for the same basins: a reference, and the rival in the race
 tempering_*      parallel tempering, the judge of the race for trialanine
+turned_*         a reference for a double bond, from unbiased frames of both isomers
 step_*           alanine's ΔF to a small error, with the usual time step and with half of it
 quadrature_*     model potentials against the exact value
 coverage_*       how often the 95% interval holds the exact value, with the stopping rule on
@@ -20,6 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from half_turn import by_half_turns
 from jobs import run_cases, summarise, table
 from models import MODELS
 from race import draw_race, reference_of
@@ -60,17 +62,18 @@ RIVALS = {
 OURS = [f"pair_ALA_{seed}" for seed in range(5)]
 OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
 CASES = [
-    *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0"]),
+    *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0", "sdf_butene_0"]),
     *(f"race_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)),
     *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
     *(f"tempering_trialanine_{seed}" for seed in range(2)),
+    "turned_butene_0",
     *"step_1_0 step_0.5_0 quadrature_Müller–Brown_0 quadrature_three-hole_0 coverage_40_0".split(),
 ]
 
 
 def run(case: str, out: Path) -> None:
     kind, name = case.rsplit("_", 1)[0].split("_", 1)
-    kinds = ours, race, metadynamics, tempering, step, quadrature, coverage
+    kinds = ours, race, metadynamics, tempering, turned, step, quadrature, coverage
     {f.__name__: f for f in kinds}[kind](name, int(case[-1]), out)
 
 
@@ -131,6 +134,12 @@ def tempering(name: str, seed: int, out: Path) -> None:
     xi = tempered(load_case(folder), ladders=32, rounds=12_000, seed=seed)
     in_product = sides(folder)(xi.reshape(-1, xi.shape[-1]))
     summarise(out, shares=in_product.reshape(10, -1, xi.shape[1]).mean(axis=1).T.tolist())
+
+
+def turned(name: str, seed: int, out: Path) -> None:
+    case, rng = load_case(out.parent / f"sdf_{name}_0"), np.random.default_rng(seed)
+    values = [by_half_turns(case, rng) for _ in range(8)]
+    summarise(out, text=f"{name}, by half turns: {reference_of(values)}")
 
 
 def metadynamics(name: str, seed: int, out: Path) -> None:

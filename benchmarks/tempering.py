@@ -36,7 +36,7 @@ def tempered(case: Case, ladders: int, rounds: int, seed: int) -> np.ndarray:
         a = places[:, n % 2 : -1 : 2].ravel()
         gain = (alpha[a] - alpha[a + 1]) * (U0[a] - U0[a + 1]) / (KB * 300)
         a = a[np.log(rng.random(len(a))) < gain]
-        # p is half a step behind x, and so tied to it. Left on its rung, it would heat the molecule.
+        # p is half a step behind x, and so tied to it. Left behind, it would heat the molecule.
         x[a], x[a + 1], p[a], p[a + 1] = x[a + 1], x[a], p[a + 1], p[a]
         xi.append(case.descriptor.at(x[places[:, 0]]).value)
     return np.array(xi)

@@ -10,8 +10,8 @@ import numpy as np
 
 from bias import Bias
 from bookkeeping import Map
-from descriptors import Dihedrals
-from diffsim import System
+from descriptors import Dihedrals, wrap
+from diffsim import System, Well
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.sampling.levelling import TALL, Rows, fit, puckers, rarity, span
@@ -23,7 +23,8 @@ from mlp import Adam
 
 ROUNDS, UPDATES, RATE = 30, 80, 0.01  # fits for two descriptors; Adam steps in each; their rate
 STRIDE = 3  # steps in a row. A longer average blurs the force, and leaves barriers of some kT.
-LEFT = 4.0  # the most kT of the landscape that it may leave
+LEFT = 4.0  # the most kT of the landscape that it may leave,
+LEFT_IF_HELD = 1.6  # and where springs keep a flatter bias from folding the molecule
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,20 @@ def plan(case: Case) -> tuple[float, float]:
     return float(gamma), float(np.clip((differ & turns).sum() / 2, 1, 3))
 
 
+def springs(well: Well, pairs: list[tuple[int, int]], rows: Rows) -> np.ndarray:
+    """J∇W/kT, for springs W = ½ kT (p/σ)² that keep each pucker p = ξᵢ − ξⱼ to its width σ in the
+    well. With u = ∂p/∂ξ, that is G u p/σ².
+
+    Training just drops the force along a pucker. But the rest need not then be a gradient, which
+    no bias can fit closely. The force less that of a spring is one.
+    """
+    C, force = np.linalg.inv(well.precision), np.zeros_like(rows.force)
+    for i, j in pairs:
+        p = wrap(rows.xi[:, i] - rows.xi[:, j] - (well.mean[i] - well.mean[j]))
+        force += (rows.G[:, i] - rows.G[:, j]) * p[:, None] / (C[i, i] + C[j, j] - 2 * C[i, j])
+    return force
+
+
 def spread(
     case: Case,
     system: System,
@@ -75,6 +90,7 @@ def spread(
     task = replace(task, rigid=Rigid.of(case))
     walkers, adam, kept = Walkers.start(system, count, rng), Adam(0), list[Rows]()
     kT, cell, rounds = KB * system.dynamics.temperature, width_of(system.wells), int(times * ROUNDS)
+    held: list[tuple[int, int]] = []
     evaluations = rounds * task.steps * count
     log.info(f"Spreading the levelled bias, for {evaluations:.1e} force evaluations")
     for n in range(1, rounds + 1):
@@ -82,11 +98,12 @@ def spread(
         walkers, rows = walked.walkers, Rows.join([*kept, walked.rows], times)
         kept, height = [rows], span(bias, rows) / kT
         crossings += int(walked.arrived.sum()) * (2 * n > rounds)
-        gamma = max(least, height / LEFT)
         if height > TALL:  # below that, as for an amide, a levelled pucker eases the crossing
-            task = replace(task, puckers=puckers(system.wells))
+            held = puckers(system.wells)
+        gamma = max(least, height / (LEFT_IF_HELD if held else LEFT))
         # The other rotations are eased too, so that their own wells are found.
         b = rows.offsets(np.where(differ, 1 - 1 / gamma, 0.5), [0, 0])
+        b -= kT * springs(system.wells[0], held, rows)
         updates, weights = UPDATES * (5 if n == rounds else 1), rarity(rows.xi[:, differ], cell)
         fit(bias, adam, rows, b, len(walked.rows.xi), updates, rng, weights, RATE)
     B = bias.f.energy(rows.xi[len(rows.xi) // 2 :].astype(float))

@@ -8,13 +8,16 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from bias import Bias, Network
+from descriptors import wrap
 from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.basins import left_out, telling
+from diffsim_tools.checks import central_difference
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.conformers import prepare
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling import spreading
 from diffsim_tools.sampling.equilibrium import sampling_system
+from diffsim_tools.sampling.levelling import Rows, metric
 from diffsim_tools.sampling.scouting import scout
 from diffsim_tools.sampling.shooting import Forces, Shooter
 from diffsim_tools.sampling.states import States
@@ -53,6 +56,21 @@ def test_a_wall_stops_a_peptide_bond_that_twists_and_is_not_felt_in_the_wells():
     assert_allclose(U.energy(x) - U0.energy(x), wall)
     assert_allclose(biased(U, bias).energy(x), U0.energy(x) + wall + bias.energy(x))
     check_derivatives(U, x)
+
+
+def test_a_spring_holds_a_pucker_to_its_width(alanine_wells, frames):
+    well, u = alanine_wells[0], np.array([1, 0, 0, 0, -1])
+    at = well.descriptor.at(frames)
+    rows = Rows(at.value, metric(at), 0 * at.value, 0 * at.value, np.zeros(len(frames), int))
+    found = spreading.springs(well, [(0, 4)], rows)
+
+    def W(x):
+        p = wrap((well.descriptor.at(x).value - well.mean) @ u)
+        return p**2 / 2 / (u @ np.linalg.solve(well.precision, u))
+
+    v = np.random.default_rng(0).normal(size=found.shape)  # v · J∇W is W's slope along Jᵀv
+    slope = central_difference(lambda h: W(frames + h * at.pull(v)))
+    assert_allclose((found * v).sum(axis=1), slope, rtol=1e-5)
 
 
 def scouted(curve, evaluations):
