@@ -1,7 +1,8 @@
 """What each form of an exported bias costs in OpenMM and PLUMED: python benchmarks/exports.py
 
 Times are CPU times, and medians over rounds in which the forms take turns. The error is that of
-the forces on thermal frames of alanine. It needs OpenMM and PLUMED's Python module.
+the forces on thermal frames of alanine. It needs OpenMM. Unless `--only openmm` is given, it also
+needs `pip install plumed`, and PLUMED_KERNEL set to the path of PLUMED's libplumedKernel.
 """
 
 import argparse
@@ -16,7 +17,6 @@ from typing import Any
 
 import numpy as np
 import openmm
-import plumed
 from diffsim_examples.alanine import DIHEDRALS
 from openmm import unit
 from scaling import openmm_alanine
@@ -73,6 +73,8 @@ class InPlumed:
     """PLUMED alone, called as a dynamics program calls it on each step."""
 
     def __init__(self, run: Path, form: str) -> None:
+        import plumed
+
         export_plumed(run, f"{form}.dat", form)
         self.plumed, self.step, started = plumed.Plumed(), 0, time.process_time()
         self.plumed.cmd("setNatoms", 22)
