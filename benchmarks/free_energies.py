@@ -59,7 +59,7 @@ RIVALS = {
     "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 300, 4),
     "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
 }
-OURS = [f"pair_ALA_{seed}" for seed in range(5)]
+OURS = [f"pair_ALA_{seed}" for seed in range(10)]
 OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
 CASES = [
     *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0", "sdf_butene_0"]),
