@@ -28,6 +28,7 @@ def test_brachistochrone_adjoint():
 
 
 @pytest.mark.parametrize("name", ["mb5d", "alanine"])
+@pytest.mark.slow
 def test_the_papers_networks(name, tmp_path, no_figures):
     diffsim("example", name, "--paper", "--out", tmp_path, *QUICK)
     sizes = {"mb5d": (5, 150, 150, 150, 150, 1), "alanine": (250, 150, 150, 150, 1)}

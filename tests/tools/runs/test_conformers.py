@@ -16,6 +16,7 @@ from diffsim_tools.runs import storage
 app = pytest.importorskip("openmm.app")
 
 
+@pytest.mark.slow
 def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figures):
     product = tmp_path / "models.pdb"
     atoms = "".join(re.findall(r"(?m)^(?:ATOM|HETATM).*\n", (pdbs / "c7ax.pdb").read_text("utf-8")))
