@@ -13,7 +13,7 @@ from array_module import Array, get_module, place, to_host
 from bias import Bias
 from bookkeeping import Block, Map, Outcome, Progress, by_direction, generators, half_in_each_well
 from langevin import KB, BlowUp, Langevin, simulate
-from potentials import Potential, biased
+from potentials import Composed, Potential, biased
 from step_control import Step, match_forces, step_share
 from wells import PathLoss, Trail, Visits, Well, fit_wells
 
@@ -102,7 +102,7 @@ class System:
     dynamics: Langevin
     wells: tuple[Well, Well]
 
-    def under(self, bias: Bias | None, backend: str = "numpy") -> System:
+    def under(self, bias: Composed | None, backend: str = "numpy") -> System:
         """A copy that is ready to run: its potential is U₀ + B, in float32 on the device."""
         U = biased(self.potential, bias) if bias else self.potential
         return place(replace(self, potential=U), get_module(backend))

@@ -30,6 +30,7 @@ from diffsim_tools.sampling.scouting import scout
 from diffsim_tools.sampling.shooting import Forces, Range, Shooter, Shots, tally
 from diffsim_tools.sampling.states import LOST, NEITHER, States
 from langevin import KB
+from potentials import Composed
 
 STAGES = "walkers", "committor", "paths", "channels", "transition states"
 LONGEST = 10_000  # steps in a shot
@@ -94,7 +95,7 @@ class Mechanism:
 
 def study(
     case: Case,
-    bias: Bias,
+    bias: Composed,
     dynamics: Langevin,
     effort: float = 1.0,
     steps: int | None = None,

@@ -157,6 +157,7 @@ def _save(folder: Path, key: list[Any], sampling: Sampling) -> None:
     )
     meta = {"key": key, "counts": counts, "every": ladder.every, "kT": rungs.kT}
     meta["time_step"] = ladder.system.dynamics.time_step  # shorter than the key's after a blow-up
+    meta["floor"] = ladder.floor
     files.write_npz(folder / "sampling.npz", meta, **arrays)
 
 
@@ -176,7 +177,9 @@ def _unfinished(
         bias.f.theta[:] = arrays["theta"]
         rungs = Rungs(arrays["alpha"], arrays["lam"], meta["kT"])
         system = with_step(system, meta.get("time_step", system.dynamics.time_step))
-        ladder = Ladder(system, bias, rungs, meta["every"], Rigid.of(case), backend)
+        ladder = Ladder(
+            system, bias, rungs, meta["every"], Rigid.of(case), backend, meta.get("floor")
+        )
         state = State(*(arrays[f"state_{name}"] for name in State._fields))
         record = Record(*(arrays[name] for name in Record._fields))
         sampling = Sampling(ladder, state, record=record, **meta["counts"])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bias import Bias
 from diffsim_tools.sampling.shooting import Range, Shots
+from potentials import Composed
 
 
 class Paths(NamedTuple):
@@ -33,7 +33,7 @@ def paths_of(x: np.ndarray, shots: Shots) -> Paths:
     return Paths(x[split], shots.soon[split], np.sort(shots.outcome[split]), xi, B)
 
 
-def slide(fire: Range, bias: Bias, paths: Paths, rounds: int) -> tuple[Paths, np.ndarray]:
+def slide(fire: Range, bias: Composed, paths: Paths, rounds: int) -> tuple[Paths, np.ndarray]:
     """The paths after `rounds` tries in each direction, and their tops in the last half."""
     paths, tops = paths.take(np.arange(len(paths.top))), []
     for n in range(rounds):

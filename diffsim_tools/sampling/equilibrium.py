@@ -12,25 +12,26 @@ from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.sampling import ladder as ladders
 from diffsim_tools.sampling.flights import engine_in
-from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Middle, Record, State
-from diffsim_tools.sampling.pace import masses_by_stiffness, patiently, quickened, with_step
+from diffsim_tools.sampling.inertia import STEP, Middle, inverse_root_mass
+from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Record, State
+from diffsim_tools.sampling.pace import patiently, with_step
 from diffsim_tools.sampling.spreading import spread
 from diffsim_tools.sampling.strain import Rigid, confined
 from langevin import KB
 
 RECORD_BYTES, RECORD_FRAMES = 2e8, 1e6  # a longer run keeps every second round, or every fourth
-PHASE = 1.5  # radians of the stiffest motion in a step: `Middle` bears more than training's step
 
 
 def sampling_system(case: Case, temperature: float, time_step: float | None = None) -> System:
     """No free energy depends on the masses or the friction, so choose what samples fastest: for a
-    molecule masses that suit its stiffness, a long step, and a friction of hundreds of steps."""
-    dynamics = case.system.dynamics
+    molecule masses that suit its stiffness, a long step, and a friction of some hundred steps."""
+    own = case.system.dynamics
     if case.molecule:
-        dynamics = quickened(case.system, masses_by_stiffness(case.system), PHASE)
-    step = time_step or dynamics.time_step
-    friction = max(dynamics.friction, (1.5 if case.molecule else 4) / dynamics.time_step)
-    dynamics = Middle(dynamics.masses, temperature, friction, None, step)
+        ones, S = np.ones(len(own.masses)), inverse_root_mass(case.system)
+        dynamics = Middle(ones, temperature, max(own.friction, 3), None, time_step or STEP, S)
+    else:
+        friction = max(own.friction, 4 / own.time_step)
+        dynamics = Middle(own.masses, temperature, friction, None, time_step or own.time_step)
     return System(confined(case), dynamics, case.system.wells)
 
 
@@ -90,7 +91,8 @@ def begin(
         block = block_of(case, count, 1)
         done = spread(case, system, bias, count, spreading, seed, block, backend, map)
         rungs, evaluations = ladders.short_ladder(done.B, done.gamma, kT), done.evaluations
-        ladder = Ladder(with_step(system, done.time_step), done.bias, rungs, 10, rigid, backend)
+        system = with_step(system, done.time_step)
+        ladder = Ladder(system, done.bias, rungs, 10, rigid, backend, done.floor)
         if fewer and len(rungs.lam) > 1 and count >= 16:
             count = count // 4 * 2
     else:

@@ -19,24 +19,15 @@ from array_module import Array, get_module, module_of, place, replicas_last, to_
 from bias import Bias
 from bookkeeping import Map, generators
 from descriptors import difference
-from diffsim import BlowUp, Langevin, System
+from diffsim import BlowUp, System
 from diffsim_tools.sampling.flights import is_fallible
+from diffsim_tools.sampling.floor import floored
 from diffsim_tools.sampling.strain import Rigid
 from langevin import KB
 from potentials import Composed, Potential, biased
 
 HOT_RUNGS = 3
 SEGMENT = 40  # frames in one task
-
-
-class Middle(Langevin):
-    """Eq. 3 with the friction and the noise in the middle of the move (Leimkuhler and Matthews,
-    2013). A long step then leaves the spread of positions in a stiff bond exactly as it is."""
-
-    def step(self, U: Potential, x: Array, p: Array, noise: Array) -> tuple[Array, Array]:
-        kicked = p - self.dt * U.gradient(x)
-        p = self.decay * kicked + noise
-        return x + 0.5 * self.dt / self.masses * (kicked + p), p
 
 
 class Scaled:
@@ -108,6 +99,7 @@ class Ladder:
     every: int  # steps between frames, and between swaps
     rigid: Rigid | None = None
     backend: str = "numpy"
+    floor: float | None = None  # under the bias
 
 
 class State(NamedTuple):
@@ -155,11 +147,10 @@ def _advance(ladder: Ladder, block: tuple[State, tuple[int, ...]]) -> tuple[Stat
     (state, seed), xp = block, get_module(ladder.backend)
     shape, rng = state.walker.shape, generators(seed, ladder.backend)[1]
     alpha, lam = np.tile(ladder.rungs.alpha, shape[0]), np.tile(ladder.rungs.lam, shape[0])
-    U = biased(
-        ladder.system.potential, Composed(Scaled(ladder.bias.f, lam), ladder.bias.descriptor)
-    )
+    bias = floored(ladder.bias, ladder.floor, ladder.rungs.kT)
+    U = biased(ladder.system.potential, Composed(Scaled(bias.f, lam), bias.descriptor))
     hot, fallible = (alpha < 1).any(), is_fallible(ladder.system.potential)
-    U, here = place((Scaled(U, alpha) if hot else U, ladder), xp)
+    U, bias, here = place((Scaled(U, alpha) if hot else U, bias, ladder), xp)
     x, p, walker, swaps, failures = place([a.reshape(len(lam), *a.shape[2:]) for a in state], xp)
     dynamics, rows, places = here.system.dynamics, [], xp.arange(len(lam))
     for n in range(SEGMENT):
@@ -174,7 +165,7 @@ def _advance(ladder: Ladder, block: tuple[State, tuple[int, ...]]) -> tuple[Stat
         if back.any():
             moved = xp.where(back[:, None], x, moved)
             p = xp.where(back[:, None], dynamics.launch(rng, len(x)), p)
-        x, failures, B = moved, failures + failed, here.bias.energy(moved)
+        x, failures, B = moved, failures + failed, bias.energy(moved)
         U0 = here.system.potential.energy(x) if hot else 0 * B
         source = swap(here.rungs, U0, B, first=n % 2, uniform=rng.random(len(x)))
         x, p, walker, swaps = x[source], p[source], walker[source], swaps + (source > places)

@@ -32,10 +32,10 @@ def highest_frequency(U: Potential, x: np.ndarray, masses: np.ndarray) -> float:
     return math.sqrt(np.nanmax(np.linalg.norm(v, axis=1))) / TIME_UNIT
 
 
-def quickened(system: System, masses: np.ndarray, phase: float = PHASE) -> Langevin:
+def quickened(system: System, masses: np.ndarray) -> Langevin:
     """The system's dynamics with other masses, and the longest step that they bear."""
     x = np.concatenate([well.frames[:2] for well in system.wells]).astype(float)
-    step = phase / highest_frequency(system.potential, x, masses)
+    step = PHASE / highest_frequency(system.potential, x, masses)
     return replace(system.dynamics, masses=masses, time_step=float(f"{step:.2g}"))
 
 
@@ -54,18 +54,6 @@ def patiently(work: Callable[[Any], T], task: Any) -> tuple[Any, T]:
             task = replace(task, system=with_step(task.system, step))
             log.info(f"A blow-up: that stretch is taken again, in steps of {step:.2g} fs")
     return task, work(task)
-
-
-def masses_by_stiffness(system: System) -> np.ndarray:
-    """A mass for each atom in proportion to its stiffness, so that all of them swing about as fast.
-    No atom is then heavier than the time step needs. The mean mass stays as it is."""
-    x, masses = system.wells[0].frames[0].astype(float), system.dynamics.masses
-    rows = np.array_split(np.eye(len(x)), len(x) // 64 + 1)  # of the Hessian, some at a time
-    H = np.concatenate([system.potential.hvp(np.tile(x, (len(v), 1)), v) for v in rows])
-    blocks = np.einsum("aiaj->aij", H.reshape(len(x) // 3, 3, len(x) // 3, 3))
-    stiffness = np.abs(np.linalg.eigvalsh(blocks)).max(axis=1)
-    stiffness = np.maximum(stiffness, stiffness.max() / 6)  # an ion is hardly held at all
-    return (stiffness * masses.mean() / stiffness.mean()).repeat(3)
 
 
 def slowest_period(well: Well, dynamics: Langevin, molecule: bool) -> float:

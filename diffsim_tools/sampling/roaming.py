@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from array_module import place, replicas_last
-from bias import Bias
 from bookkeeping import Map
 from descriptors import describe
 from diffsim import Langevin, System
 from diffsim_tools.case import Case
 from diffsim_tools.sampling.shooting import Forces
 from diffsim_tools.sampling.strain import confined
+from potentials import Composed
 
 FRICTION = 3.0  # 1/ps; it sets only how fast the sampling is
 FRAMES = 400  # kept of each walker
@@ -31,7 +31,7 @@ class Roaming(NamedTuple):
 
 
 def roam(
-    case: Case, bias: Bias, dynamics: Langevin, evaluations: float, seed: int, map: Map = map
+    case: Case, bias: Composed, dynamics: Langevin, evaluations: float, seed: int, map: Map = map
 ) -> Roaming:
     """Sample exp(−(U₀ + B)/kT), at the temperature of `dynamics`."""
     forces = Forces.of(case)
@@ -53,7 +53,7 @@ def roam(
 
 
 def _roam_block(
-    system: System, bias: Bias, forces: Forces, stride: int, seed: int, walkers: np.ndarray
+    system: System, bias: Composed, forces: Forces, stride: int, seed: int, walkers: np.ndarray
 ) -> tuple[np.ndarray, int]:
     system, rng = system.under(bias), np.random.default_rng([seed, 0, walkers[0] + 1])
     x = np.concatenate([system.wells[n % 2].draw(rng, 1) for n in walkers])

@@ -15,9 +15,12 @@ from bookkeeping import Map
 from diffsim import BlowUp
 from diffsim_tools.case import Case
 from diffsim_tools.sampling.equilibrium import block_of, sampling_system
+from diffsim_tools.sampling.floor import floored
 from diffsim_tools.sampling.shooting import Shooter
 from diffsim_tools.sampling.spreading import spread
 from diffsim_tools.sampling.states import NEITHER
+from langevin import KB
+from potentials import Composed
 
 STRAYS = 0.05  # the share of shots that may miss both wells
 STEPS = 3000  # in which they should arrive
@@ -27,7 +30,7 @@ log = logging.getLogger(__name__)
 
 def scout(
     case: Case, levelled: Bias, shooter: Shooter, evaluations: float, seed: int, map: Map
-) -> tuple[Bias | None, int]:
+) -> tuple[Composed | None, int]:
     """The spread bias if it crosses and finds no side basin, and the cost of finding that out."""
     system = sampling_system(case, shooter.dynamics.temperature)
     count = 2 * int(np.clip(evaluations / 12_000, 4, 32))
@@ -45,4 +48,4 @@ def scout(
     if (shots.outcome >= NEITHER).mean() > STRAYS:
         log.info("It leads into side basins, so the trained bias is used")
         return None, cost
-    return done.bias, cost
+    return floored(done.bias, done.floor, KB * system.dynamics.temperature), cost

@@ -12,12 +12,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from array_module import place, replicas_last
-from bias import Bias
 from bookkeeping import Map
 from diffsim import BlowUp, Langevin
 from diffsim_tools.case import Case
 from diffsim_tools.sampling.states import LOST, NEITHER, States
-from potentials import Potential
+from potentials import Composed, Potential
 
 
 class Forces(NamedTuple):
@@ -76,7 +75,7 @@ class Shooter:
     shift: int = 0
 
     def shoot(
-        self, x: np.ndarray, seed: tuple[int, ...], map: Map = map, bias: Bias | None = None
+        self, x: np.ndarray, seed: tuple[int, ...], map: Map = map, bias: Composed | None = None
     ) -> Shots:
         """A pair from each frame. With `bias`, which exerts no force here, keep the paths."""
         size = max(4, int(2048 / self.forces.cost))  # pairs in one worker's task
@@ -87,7 +86,7 @@ class Shooter:
 
 @np.errstate(all="ignore")  # `Forces.failed` reports an overflow
 def _shoot_block(
-    shooter: Shooter, bias: Bias | None, work: tuple[np.ndarray, tuple[int, ...]]
+    shooter: Shooter, bias: Composed | None, work: tuple[np.ndarray, tuple[int, ...]]
 ) -> Shots:
     frames, seed = work
     U, dynamics, states, bias, frames = place(
@@ -146,7 +145,7 @@ class Range:
         self.shooter, self.seed, self.map = shooter, seed, map
         self.volleys = self.force_evaluations = self.lost = 0
 
-    def pairs(self, x: np.ndarray, bias: Bias | None = None, hurry: bool = False) -> Shots:
+    def pairs(self, x: np.ndarray, bias: Composed | None = None, hurry: bool = False) -> Shots:
         """`hurry` halves the time allowed, which a small volley would spend on its last shot."""
         self.volleys += 1
         shooter = replace(self.shooter, limit=self.shooter.limit // (1 + hurry))

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 class Spread(NamedTuple):
     bias: Bias
+    floor: float  # the lowest value of the bias among the frames that it was fitted to
     gamma: float
     time_step: float  # shorter than it began, if there was a blow-up
     x: np.ndarray  # where the walkers ended
@@ -106,8 +107,9 @@ def spread(
         b -= kT * springs(system.wells[0], held, rows)
         updates, weights = UPDATES * (5 if n == rounds else 1), rarity(rows.xi[:, differ], cell)
         fit(bias, adam, rows, b, len(walked.rows.xi), updates, rng, weights, RATE)
-    B = bias.f.energy(rows.xi[len(rows.xi) // 2 :].astype(float))
-    return Spread(bias, gamma, task.system.dynamics.time_step, walkers.x, B, crossings, evaluations)
+    B, step = bias.f.energy(rows.xi.astype(float)), task.system.dynamics.time_step
+    later = B[len(B) // 2 :]
+    return Spread(bias, float(B.min()), gamma, step, walkers.x, later, crossings, evaluations)
 
 
 def _round(

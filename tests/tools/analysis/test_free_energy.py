@@ -15,7 +15,8 @@ from diffsim_tools import check_derivatives, estimate_free_energy, find_bias, fi
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.surfaces import BINS, Grid
 from diffsim_tools.runs import storage
-from diffsim_tools.sampling.ladder import Middle, Rungs, Scaled, short_ladder, swap
+from diffsim_tools.sampling.inertia import Middle
+from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
 from diffsim_tools.sampling.metadynamics import DELTA_T, WIDTH, Hills
 from langevin import KB
 from potentials import Harmonic

@@ -1,0 +1,38 @@
+"""A floor under a frozen bias.
+
+Where no walker has been, a network says anything. If that is far too low it is a pit, which gathers
+the walkers one by one. So the bias may not fall below the lowest value that it was fitted to. OPES
+bounds its bias in the same way (Invernizzi and Parrinello, 2020).
+"""
+
+from array_module import Array, module_of
+from bias import Bias
+from potentials import Composed, Potential
+
+
+class Floored:
+    """B = kT ln(e^(f/kT) + e^(floor/kT)): the larger of the two, with the corner rounded."""
+
+    def __init__(self, f: Potential, floor: float, kT: float) -> None:
+        self.f, self.floor, self.kT = f, floor, kT
+
+    def _slope(self, xi: Array) -> Array:
+        """s = ∂B/∂f, which falls from 1 to 0 as f passes the floor."""
+        height = (self.f.energy(xi) - self.floor) / self.kT
+        return (0.5 + 0.5 * module_of(xi).tanh(height / 2))[:, None]
+
+    def energy(self, xi: Array) -> Array:
+        height = (self.f.energy(xi) - self.floor) / self.kT
+        return self.floor + self.kT * module_of(xi).logaddexp(height, 0)
+
+    def gradient(self, xi: Array) -> Array:
+        return self._slope(xi) * self.f.gradient(xi)
+
+    def hvp(self, xi: Array, v: Array) -> Array:
+        # The product rule on s∇f, with ∂s/∂f = s(1 − s)/kT.
+        s, g = self._slope(xi), self.f.gradient(xi)
+        return s * self.f.hvp(xi, v) + s * (1 - s) / self.kT * (g * v).sum(axis=1)[:, None] * g
+
+
+def floored(bias: Bias, floor: float | None, kT: float) -> Composed:
+    return bias if floor is None else Composed(Floored(bias.f, floor, kT), bias.descriptor)
