@@ -69,7 +69,7 @@ def find_free_energy(
     temperature = temperature or case.system.dynamics.temperature
     system = sampling_system(case, temperature, time_step)
     theta = hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
-    key = [theta, temperature, system.dynamics.time_step, count, seed, backend]
+    key = [theta, temperature, time_step, count, seed, backend]
 
     with Machine(workers, mpi, backend).pool(count // 2) as map:
         sampling = _unfinished(folder, key, case, system, bias, backend)
@@ -156,7 +156,7 @@ def _save(folder: Path, key: list[Any], sampling: Sampling) -> None:
         sampling.record._asdict(), theta=ladder.bias.f.theta, alpha=rungs.alpha, lam=rungs.lam
     )
     meta = {"key": key, "counts": counts, "every": ladder.every, "kT": rungs.kT}
-    meta["time_step"] = ladder.system.dynamics.time_step  # shorter than the key's after a blow-up
+    meta["time_step"] = ladder.system.dynamics.time_step  # shorter than at first, after a blow-up
     meta["floor"] = ladder.floor
     files.write_npz(folder / "sampling.npz", meta, **arrays)
 
@@ -171,16 +171,20 @@ def _unfinished(
         meta,
         arrays,
     ):
+        step, older = meta.get("time_step", meta["key"][2]), "floor" not in meta
+        if older and key[2] is None:  # such a key names the step even if none was asked for
+            step, meta["key"][2] = min(step, system.dynamics.time_step), None
         if meta["key"] != key:
             return None
         bias = copy.deepcopy(bias)
         bias.f.theta[:] = arrays["theta"]
         rungs = Rungs(arrays["alpha"], arrays["lam"], meta["kT"])
-        system = with_step(system, meta.get("time_step", system.dynamics.time_step))
-        ladder = Ladder(
-            system, bias, rungs, meta["every"], Rigid.of(case), backend, meta.get("floor")
-        )
+        system, rigid = with_step(system, step), Rigid.of(case)
+        ladder = Ladder(system, bias, rungs, meta["every"], rigid, backend, meta.get("floor"))
         state = State(*(arrays[f"state_{name}"] for name in State._fields))
+        if older and case.molecule:  # its momenta are those of other masses
+            p = system.dynamics.launch(np.random.default_rng(0), state.walker.size)
+            state.p[:] = p.reshape(state.p.shape)
         record = Record(*(arrays[name] for name in Record._fields))
         sampling = Sampling(ladder, state, record=record, **meta["counts"])
     log.info(f"Going on from the {sampling.evaluations:.1e} force evaluations of sampling.npz")

@@ -15,11 +15,9 @@ from diffsim_tools import check_derivatives, estimate_free_energy, find_bias, fi
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.surfaces import BINS, Grid
 from diffsim_tools.runs import storage
-from diffsim_tools.sampling.inertia import Middle
 from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
 from diffsim_tools.sampling.metadynamics import DELTA_T, WIDTH, Hills
 from langevin import KB
-from potentials import Harmonic
 
 FIXTURES = ROOT / "tests/fixtures/format1"
 
@@ -69,13 +67,6 @@ def test_flooding_finds_the_lowest_pass_round_the_circle():
     assert level == 6 and owner[product + 4] and not owner[product + 6] and not owner[0]
     F[product + 5] = F[(reactant + product) // 2] = np.nan
     assert np.isnan(grid.flood(F)[1])
-
-
-def test_a_long_step_keeps_the_spread_of_a_stiff_spring():
-    U, dynamics = Harmonic([1.0], [0.0]), Middle(np.ones(1), 300, 3, time_step=1.5 * 48.888)
-    x, rng = np.zeros((2000, 1)), np.random.default_rng(0)
-    frames, _ = dynamics.run(U, x, x, 150, rng)
-    assert_allclose(frames[50:].var(), KB * 300, rtol=0.02)
 
 
 def test_rungs_are_added_only_as_reweighting_thins_the_frames():

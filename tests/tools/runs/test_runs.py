@@ -10,10 +10,11 @@ import pytest
 from helpers import QUICK, ROOT, diffsim, history, model_points
 from numpy.testing import assert_allclose
 
-from diffsim_tools import load_bias
+from diffsim_tools import find_free_energy, load_bias
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.evaluation import wilson_interval
 from diffsim_tools.runs.training import Run
+from langevin import KB
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -153,6 +154,25 @@ def test_formats_2_and_3_resume_and_finish(version, tmp_path, no_figures):
     diffsim("train", *files, "--out", run, "--resume", "--epochs", 8, "--workers", 1)
     assert len(history(run)) == 8 and storage.load_case(run).descriptor.symmetry[2] == 2
     assert storage.load_checkpoint(run).recipe.attempts.age.max() > 1
+
+
+@pytest.mark.parametrize("step", [3.7, 4.3])
+def test_sampling_that_was_stored_without_a_floor_goes_on(step, tmp_path):
+    """Its momenta are for other masses, and its step was measured for each molecule."""
+
+    def first_look(sampling, goal, found):
+        seen.append(sampling)
+        raise KeyboardInterrupt
+
+    run, seen = shutil.copytree(FIXTURES / "format3/paracetamol", tmp_path / "run"), []
+    with files.reading(run / "sampling.npz") as (meta, stored):
+        meta["key"][2] = meta["time_step"] = step
+    files.write_npz(run / "sampling.npz", meta, **stored)
+    with pytest.raises(KeyboardInterrupt):
+        find_free_energy(run, ladders=4, steps=1200, watch=first_look)
+    assert (seen[0].record.x[:40] == stored["x"]).all() and seen[0].segments > 1
+    assert seen[0].ladder.system.dynamics.time_step == min(step, 4)
+    assert_allclose(seen[0].state.p.var(), KB * 300, rtol=0.3)
 
 
 @pytest.mark.slow
