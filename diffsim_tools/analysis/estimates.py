@@ -71,7 +71,8 @@ def estimate(record: Record, rungs: Rungs, in_product: np.ndarray) -> Estimate:
 
 
 def mixing(sampling: Sampling, states: States) -> dict[str, Any]:
-    """Swap rates, walkers' round trips over the whole ladder, and crossings under the bias."""
+    """Swap rates, walkers' round trips over the whole ladder, crossings under the bias, and
+    the share of frames that were lost to failed forces."""
     assert (record := sampling.record)
     rung, hot = np.argsort(record.walker, axis=2), (sampling.ladder.rungs.alpha < 1).sum()
     inside = states.of(record.xi.reshape(-1, record.xi.shape[3])).reshape(rung.shape)
@@ -82,6 +83,7 @@ def mixing(sampling: Sampling, states: States) -> dict[str, Any]:
         "swap_rates": (sampling.state.swaps.mean(axis=0)[:-1] / tries).round(3).tolist(),
         "round_trips": _passages(np.select([rung == 0, rung == rung.max()], [1, 2])) // 2,
         "crossings": _passages(where),
+        "failed_share": float(sampling.state.failures.mean() / (2 * tries)),
     }
 
 
@@ -106,6 +108,8 @@ def doubts(
         reasons.append(
             "walkers rarely cross the ladder: sample for longer, or at a higher `temperature`"
         )
+    if (failed := mixed["failed_share"]) > 0.05:
+        reasons.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not settled:
         reasons.append("the ladders took over a third of the run to settle: sample for longer")
     if not found.error < 0.42 * kT:

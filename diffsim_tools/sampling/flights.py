@@ -26,6 +26,13 @@ def is_fallible(potential: Potential) -> bool:
     return bool((engine := engine_in(potential)) and engine.fallible)
 
 
+def rescued(x: Array, stuck: Array, wells: tuple[Well, Well], rng: np.random.Generator) -> Array:
+    """A frame from which the forces fail twice running is past saving: start again in a well."""
+    for n in np.flatnonzero(stuck):
+        x[n] = wells[rng.integers(2)].draw(rng, 1)[0]
+    return x
+
+
 class Flat:
     """Stands for U in the adjoint where its curvature would take two calls of another program."""
 

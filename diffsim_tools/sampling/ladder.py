@@ -20,7 +20,7 @@ from bias import Bias
 from bookkeeping import Map, generators
 from descriptors import difference
 from diffsim import BlowUp, System
-from diffsim_tools.sampling.flights import is_fallible
+from diffsim_tools.sampling.flights import is_fallible, rescued
 from diffsim_tools.sampling.floor import floored
 from diffsim_tools.sampling.strain import Rigid
 from langevin import KB
@@ -153,6 +153,7 @@ def _advance(ladder: Ladder, block: tuple[State, tuple[int, ...]]) -> tuple[Stat
     U, bias, here = place((Scaled(U, alpha) if hot else U, bias, ladder), xp)
     x, p, walker, swaps, failures = place([a.reshape(len(lam), *a.shape[2:]) for a in state], xp)
     dynamics, rows, places = here.system.dynamics, [], xp.arange(len(lam))
+    failed_before = xp.zeros(len(lam), bool)
     for n in range(SEGMENT):
         frames, p = dynamics.run(U, replicas_last(x), replicas_last(p), ladder.every, rng)
         back = failed = ~xp.isfinite(frames[-1]).all(axis=1)
@@ -165,10 +166,13 @@ def _advance(ladder: Ladder, block: tuple[State, tuple[int, ...]]) -> tuple[Stat
         if back.any():
             moved = xp.where(back[:, None], x, moved)
             p = xp.where(back[:, None], dynamics.launch(rng, len(x)), p)
+        if failed.any():
+            moved = rescued(moved, failed & failed_before, here.system.wells, rng)
         x, failures, B = moved, failures + failed, bias.energy(moved)
         U0 = here.system.potential.energy(x) if hot else 0 * B
         source = swap(here.rungs, U0, B, first=n % 2, uniform=rng.random(len(x)))
         x, p, walker, swaps = x[source], p[source], walker[source], swaps + (source > places)
+        failed_before = failed[source]
         rows.append((x, here.system.wells[0].descriptor.at(x).value, U0[source], B[source], walker))
     columns = (to_host(xp.stack(column)) for column in zip(*rows, strict=True))
     record = Record(*(c.reshape(SEGMENT, *shape, *c.shape[2:]) for c in columns))

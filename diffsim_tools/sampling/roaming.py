@@ -12,6 +12,7 @@ from bookkeeping import Map
 from descriptors import describe
 from diffsim import Langevin, System
 from diffsim_tools.case import Case
+from diffsim_tools.sampling.flights import rescued
 from diffsim_tools.sampling.shooting import Forces
 from diffsim_tools.sampling.strain import confined
 from potentials import Composed
@@ -26,7 +27,7 @@ class Roaming(NamedTuple):
 
     x: np.ndarray  # (frames, walkers, dof)
     xi: np.ndarray  # (frames, walkers, descriptors)
-    failures: int  # of the forces; each sent one walker back to its last frame
+    failures: int  # of the forces; each sent one walker back
     force_evaluations: int
 
 
@@ -58,10 +59,11 @@ def _roam_block(
     system, rng = system.under(bias), np.random.default_rng([seed, 0, walkers[0] + 1])
     x = np.concatenate([system.wells[n % 2].draw(rng, 1) for n in walkers])
     p, kept, failures = system.dynamics.launch(rng, len(x)), [], 0
+    failed = np.zeros(len(x), bool)
     for _ in range(FRAMES):
         film, p = system.dynamics.run(system.potential, replicas_last(x), p, stride, rng)
-        failed = forces.failed(film[-1])
-        x = np.where(failed[:, None], x, film[-1])
+        before, failed = failed, forces.failed(film[-1])
+        x = rescued(np.where(failed[:, None], x, film[-1]), failed & before, system.wells, rng)
         if failed.any():
             p[failed] = system.dynamics.launch(rng, int(failed.sum()))
             failures += int(failed.sum())
