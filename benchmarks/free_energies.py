@@ -54,7 +54,7 @@ RIVALS = {
     "ALA-ψ-amide": Rival("pair_ALA_0", [1, (1, 4, 6, 8)], 8, 80, 5),
     # Its best two: by our weights the first φ is positive a third of the time, the second a sixth,
     # and the third 1%. The ψ turn by themselves.
-    "trialanine-φ₁-φ₂": Rival("race_trialanine_0/run", [0, 2], 10, 800, 5),
+    "trialanine-φ₁-φ₂": Rival("race_trialanine_0/run", [0, 2], 10, 600, 5),
     "methylcyclohexane": Rival("pair_methylcyclohexane_0", ["ring"], 12, 200, 4),
     "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 300, 4),
     "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
