@@ -59,13 +59,13 @@ RIVALS = {
     "proline": Rival("pair_proline_0", [(1, 5, 7, 16), (6, 16, 18, 20)], 20, 300, 4),
     "implicit-ALA": Rival("implicit_ALA_0", [0, 1], 8, 70, 3),
 }
-OURS = [f"pair_ALA_{seed}" for seed in range(10)]
+OURS = [f"pair_ALA_{seed}" for seed in range(5)]
 OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
 CASES = [
     *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0", "sdf_butene_0"]),
     *(f"race_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)),
     *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
-    *(f"tempering_trialanine_{seed}" for seed in range(2)),
+    "tempering_trialanine_0",
     "turned_butene_0",
     *"step_1_0 step_0.5_0 quadrature_Müller–Brown_0 quadrature_three-hole_0 coverage_40_0".split(),
 ]

@@ -37,7 +37,7 @@ ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
     *(f"pair_{name}_{seed}" for name in THREE_SEEDS for seed in range(3)),
-    *(f"pair_ALA_{seed}" for seed in range(3, 10)),  # for the free energies
+    *(f"pair_ALA_{seed}" for seed in range(3, 5)),  # for the free energies
     *(f"pair_{name}_0" for name in PEPTIDES),
     *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF),
     "implicit_ALA_0",
