@@ -83,7 +83,7 @@ def mixing(sampling: Sampling, states: States) -> dict[str, Any]:
         "swap_rates": (sampling.state.swaps.mean(axis=0)[:-1] / tries).round(3).tolist(),
         "round_trips": _passages(np.select([rung == 0, rung == rung.max()], [1, 2])) // 2,
         "crossings": _passages(where),
-        "failed_share": float(sampling.state.failures.mean() / (2 * tries)),
+        "failed_share": float(sampling.state.failures.mean() / (sampling.segments * SEGMENT)),
     }
 
 

@@ -17,7 +17,7 @@ class Floored:
         self.f, self.floor, self.kT = f, floor, kT
 
     def _slope(self, xi: Array) -> Array:
-        """s = ∂B/∂f, which falls from 1 to 0 as f passes the floor."""
+        """s = ∂B/∂f = 1/(1 + e^(−h)) with h = (f − floor)/kT. As a tanh it cannot overflow."""
         height = (self.f.energy(xi) - self.floor) / self.kT
         return (0.5 + 0.5 * module_of(xi).tanh(height / 2))[:, None]
 
@@ -26,7 +26,7 @@ class Floored:
         return self.floor + self.kT * module_of(xi).logaddexp(height, 0)
 
     def gradient(self, xi: Array) -> Array:
-        return self._slope(xi) * self.f.gradient(xi)
+        return self._slope(xi) * self.f.gradient(xi)  # the chain rule
 
     def hvp(self, xi: Array, v: Array) -> Array:
         # The product rule on s∇f, with ∂s/∂f = s(1 − s)/kT.

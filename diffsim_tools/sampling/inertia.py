@@ -55,9 +55,10 @@ def inverse_root_mass(system: System) -> np.ndarray:
         raise BlowUp("the forces failed in both wells")
     H = (H + H.swapaxes(1, 2)) / 2  # an engine's are differences of forces, and not quite symmetric
     w = np.linalg.norm(H.reshape(-1, atoms, 3, atoms, 3), axis=(2, 4)).max(axis=0)
-    M = np.diag(w.sum(axis=1)) - w  # each wᵢᵢ cancels
+    M = np.diag(w.sum(axis=1)) - w  # ∂²K/∂vᵢ∂vⱼ of the springs; each wᵢᵢ cancels
     values, vectors = np.linalg.eigh(M + OWN * M.max() * np.eye(atoms))
     S = vectors / np.sqrt(values) @ vectors.T
+    # In y the Hessian is SHS, whose largest eigenvalue is ω². So ω grows in proportion to S.
     each_axis = np.kron(S, np.eye(3))
     omega = np.sqrt(np.linalg.eigvalsh(each_axis @ H @ each_axis).max()) / TIME_UNIT
     return S * PHASE / (omega * STEP)
