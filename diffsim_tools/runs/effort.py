@@ -53,7 +53,8 @@ def sampling_effort(molecule: Molecule | None, levelled: bool) -> SamplingEffort
     """A long ladder has a dozen rungs or more, and settles slowly, so it comes in fewer copies."""
     if molecule is None:
         return SamplingEffort(400_000_000, 32)
-    if molecule.engine is None:
-        return SamplingEffort(14_000_000, 64) if levelled else SamplingEffort(120_000_000, 16)
-    budget = int(2 * SECONDS * 1e6 / molecule.engine.cost)
-    return SamplingEffort(budget, 2 * int(np.clip(budget / 500_000, 4, 32 if levelled else 8)))
+    budget, ladders = (14_000_000, 64) if levelled else (120_000_000, 16)
+    if molecule.engine:  # dear forces get fewer calls; cheap ones need no more than ours do
+        calls = int(2 * SECONDS * 1e6 / molecule.engine.cost)
+        budget, ladders = min(budget, calls), 2 * int(np.clip(calls / 500_000, 4, ladders // 2))
+    return SamplingEffort(budget, ladders)
