@@ -34,6 +34,7 @@ from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling.equilibrium import Sampling, sampling_system
+from diffsim_tools.sampling.states import PRODUCT
 from langevin import KB
 from potentials import MuellerBrown
 
@@ -121,7 +122,7 @@ def step(share: str, seed: int, out: Path) -> None:
 
 
 def sides(folder: Path, basin: Range | None = None) -> Callable[[np.ndarray], np.ndarray]:
-    """Which descriptors are in the product, as `diffsim free-energy` judged it for that run."""
+    """The side of each row of descriptors, as `diffsim free-energy` judged it for that run."""
     case = load_case(folder)
     with np.load(folder / "samples.npz") as stored:
         xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
@@ -132,7 +133,7 @@ def tempering(name: str, seed: int, out: Path) -> None:
     """The share of frames in the product, for each ladder and tenth of the run."""
     folder = out.parent / f"race_{name}_0" / "run"
     xi = tempered(load_case(folder), ladders=32, rounds=12_000, seed=seed)
-    in_product = sides(folder)(xi.reshape(-1, xi.shape[-1]))
+    in_product = sides(folder)(xi.reshape(-1, xi.shape[-1])) == PRODUCT
     summarise(out, shares=in_product.reshape(10, -1, xi.shape[1]).mean(axis=1).T.tolist())
 
 
@@ -147,7 +148,7 @@ def metadynamics(name: str, seed: int, out: Path) -> None:
 
     folder = out.parent / (rival := RIVALS[name]).run
     case, molecule = load_case(folder), rival.run.split("_")[1]
-    in_product = sides(folder, Range(0, 0, 2.3) if molecule == "ALA" else None)
+    side_of = sides(folder, Range(0, 0, 2.3) if molecule == "ALA" else None)
     system = system_of(case, PAIRS / molecule if (PAIRS / molecule).exists() else folder / "input")
     atoms = case.descriptor.atoms  # type: ignore[attr-defined]
     variables = [
@@ -156,7 +157,7 @@ def metadynamics(name: str, seed: int, out: Path) -> None:
     ]
     curve = []
     for seconds, xi, weights in samples(case, system, variables, rival.factor, seed):
-        curve.append((seconds, delta_f(weights, in_product(xi), KT)))
+        curve.append((seconds, delta_f(weights, side_of(xi), KT)))
         if seconds > rival.seconds:
             break
     P = np.histogramdd(xi[:, :2], Grid(case, [0, 1]).edges, weights=weights)[0]

@@ -33,7 +33,10 @@ def left_out(case: Case, over: list[int]) -> list[int]:
 def basins(
     case: Case, given: Range | None, xi: np.ndarray, weights: np.ndarray, kT: float
 ) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
-    """A test of whether rows of ξ are in the product's basin, and that definition in words."""
+    """The side of each row of ξ, and that definition in words.
+
+    A side is REACTANT, PRODUCT or NEITHER. False and True equal the first two.
+    """
     differ = np.flatnonzero(differing(case.system.wells))
     if given:
         index, low, high = given
@@ -50,7 +53,7 @@ def basins(
     symmetry = getattr(case.descriptor, "symmetry", None)
     if not left_out(case, telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
         grid = Grid(case, telling(case))
-        owner, _ = grid.flood(grid.surface(xi, weights, kT))
+        owner, _ = grid.flood(grid.surface(xi, weights, kT), kT)
         names = " and ".join(case.labels[index] for index in grid.over)
         words = f"each is what floods first from its well, on the surface over {names}"
         return lambda xi: owner[grid.locate(xi)], words

@@ -53,10 +53,10 @@ class Estimate:
     interval: tuple[float, float]  # 95%
 
 
-def estimate(record: Record, rungs: Rungs, in_product: np.ndarray) -> Estimate:
+def estimate(record: Record, rungs: Rungs, side: np.ndarray) -> Estimate:
     """ΔF, with a jackknife error: leave out each group of ladders in turn and solve MBAR again."""
     weights, u, f = unbiased_weights(record, rungs)
-    value, in_product = delta_f(weights, in_product.ravel(), rungs.kT), in_product.ravel()
+    value, side = delta_f(weights, side.ravel(), rungs.kT), side.ravel()
     ladder = np.broadcast_to(np.arange(record.B.shape[1])[:, None], record.B.shape).ravel()
     groups = min(GROUPS, record.B.shape[1] // 2)
     others = []
@@ -64,7 +64,7 @@ def estimate(record: Record, rungs: Rungs, in_product: np.ndarray) -> Estimate:
         kept = ladder // 2 % groups != group  # a group has as many starts in either well
         part = u[:, kept]
         weights = mbar.weights(part, mbar.solve(part, f))
-        others.append(delta_f(weights, in_product[kept], rungs.kT))
+        others.append(delta_f(weights, side[kept], rungs.kT))
     error = math.sqrt((groups - 1) * np.var(others)) if np.isfinite(others).all() else math.inf
     half = float(student.ppf(0.975, groups - 1)) * error
     return Estimate(value, error, (value - half, value + half))

@@ -19,7 +19,7 @@ from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.sampling.equilibrium import Sampling, begin, sampling_system
 from diffsim_tools.sampling.ladder import Record
-from diffsim_tools.sampling.states import States
+from diffsim_tools.sampling.states import NEITHER, States
 
 GROWTH = 1.15  # of the sampling between one look at the error and the next
 
@@ -118,9 +118,9 @@ def analyse(
     xi = kept.xi.reshape(-1, size)
     try:
         weights = estimates.unbiased_weights(kept, rungs)[0]
-        in_product, definition = basins(case, basin, xi, weights, rungs.kT)
-        inside = in_product(record.xi.reshape(-1, size)).reshape(record.B.shape)
-        found = estimates.estimate(kept, rungs, inside[discard:])
+        side_of, definition = basins(case, basin, xi, weights, rungs.kT)
+        side = side_of(record.xi.reshape(-1, size)).reshape(record.B.shape)
+        found = estimates.estimate(kept, rungs, side[discard:])
     except ArithmeticError as failure:
         raise InputError(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"
@@ -132,9 +132,10 @@ def analyse(
     F = grid.surface(xi, weights, rungs.kT)
     details = {
         "basins": definition,
+        "share_in_neither": float(weights[side[discard:].ravel() == NEITHER].sum()),
         "surface_over": [case.labels[index] for index in grid.over],
         "surface_leaves_out": [case.labels[n] for n in left_out(case, grid.over)],
-        **grid.barriers(F * np.nan if doubts else F),
+        **grid.barriers(F * np.nan if doubts else F, rungs.kT),
         "effective_samples": float(1 / (weights**2).sum()),
         "frames": len(weights),
         "discarded_share": share,
@@ -142,7 +143,7 @@ def analyse(
         "rungs": {"alpha": rungs.alpha.tolist(), "lambda": rungs.lam.tolist()},
         "time_step": sampling.ladder.system.dynamics.time_step,
         "failed_forces": int(sampling.state.failures.sum()),
-        "convergence": [] if doubts else _convergence(sampling, inside, share),
+        "convergence": [] if doubts else _convergence(sampling, side, share),
     }
     value, error, interval = (
         (None, None, None) if doubts else (found.value, found.error, found.interval)
@@ -153,9 +154,7 @@ def analyse(
     )
 
 
-def _convergence(
-    sampling: Sampling, in_product: np.ndarray, discard: float
-) -> list[dict[str, float]]:
+def _convergence(sampling: Sampling, side: np.ndarray, discard: float) -> list[dict[str, float]]:
     """ΔF as it would have been, had the run stopped early. Spreading would have cost as much."""
     assert (record := sampling.record)
     rows, rungs = [], sampling.ladder.rungs
@@ -166,7 +165,7 @@ def _convergence(
             weights = estimates.unbiased_weights(Record(*(part[span] for part in record)), rungs)[0]
         except ArithmeticError:  # so early, the rungs may not overlap: there was no number yet
             continue
-        value = delta_f(weights, in_product[span].ravel(), rungs.kT)
+        value = delta_f(weights, side[span].ravel(), rungs.kT)
         if math.isfinite(value):
             saved = int((1 - share) * sampling.segments * sampling.cost)
             rows.append({"force_evaluations": sampling.evaluations - saved, "delta_f": value})

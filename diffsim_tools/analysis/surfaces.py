@@ -8,9 +8,11 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import bin_edges
 from diffsim_tools.case import Case
+from diffsim_tools.sampling.states import NEITHER, PRODUCT, REACTANT
 
 BINS = 48  # along each descriptor
 FEWEST = 10  # effective frames in a bin, below which it is left blank
+APART = 2.0  # kT. A side basin's own pass must be this far under the barrier, to count for a well.
 
 
 class Grid:
@@ -38,9 +40,13 @@ class Grid:
         F = -kT * np.log(np.where((P2 > 0) & (P**2 >= FEWEST * P2), P, np.nan))
         return F - np.nanmin(F) if np.isfinite(F).any() else F
 
-    def flood(self, F: np.ndarray) -> tuple[np.ndarray, float]:
-        """Let water rise from both wells. Returns which well's water takes each bin (flat; True
-        for the product) and the level at which the two meet, or NaN if blank bins part them."""
+    def flood(self, F: np.ndarray, kT: float) -> tuple[np.ndarray, float]:
+        """Let water rise from both wells. Returns which well's water takes each bin (flat), and
+        the level at which the two meet, or NaN if blank bins part them.
+
+        A basin that fills only when the waters are about to meet, or later, is no easier to reach
+        than the other well is. It is a third state, and its bins are NEITHER's.
+        """
         height, owner = np.nan_to_num(F, nan=np.inf).ravel(), np.full(F.size, -1)
         ticket = itertools.count()  # on level ground the nearer well comes first
         front = [(-np.inf, next(ticket), cell, well) for well, cell in enumerate(self.wells)]
@@ -53,14 +59,15 @@ class Grid:
                     heapq.heappush(front, (max(water, height[near]), next(ticket), near, well))
             elif owner[cell] != well:
                 meeting = min(meeting, max(water, level[cell]))
-        return owner == 1, float(meeting) if np.isfinite(meeting) else np.nan
+        owner[(level >= meeting - APART * kT) & (height < level - kT)] = NEITHER
+        return owner, float(meeting) if np.isfinite(meeting) else np.nan
 
-    def barriers(self, F: np.ndarray) -> dict[str, float | None]:
+    def barriers(self, F: np.ndarray, kT: float) -> dict[str, float | None]:
         """The lowest pass between the basins, above the lowest bin of each. None if unsampled."""
-        product, top = self.flood(F)
+        owner, top = self.flood(F, kT)
         return {
-            f"barrier_{name}": top - float(np.nanmin(F.ravel()[side])) if np.isfinite(top) else None
-            for name, side in (("forward", ~product), ("backward", product))
+            name: top - float(np.nanmin(F.ravel()[owner == well])) if np.isfinite(top) else None
+            for name, well in (("barrier_forward", REACTANT), ("barrier_backward", PRODUCT))
         }
 
     def _neighbours(self, cell: int) -> list[int]:
@@ -71,7 +78,8 @@ class Grid:
         )
 
 
-def delta_f(weights: np.ndarray, in_product: np.ndarray, kT: float) -> float:
-    """F(product) − F(reactant); infinite if either has no weight."""
+def delta_f(weights: np.ndarray, side: np.ndarray, kT: float) -> float:
+    """F(product) − F(reactant), from each frame's `side`; infinite if either has no weight."""
+    reactant, product = (weights[side == well].sum() for well in (REACTANT, PRODUCT))
     with np.errstate(divide="ignore"):
-        return float(kT * (np.log(weights[~in_product].sum()) - np.log(weights[in_product].sum())))
+        return float(kT * (np.log(reactant) - np.log(product)))

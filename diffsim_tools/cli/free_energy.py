@@ -78,6 +78,8 @@ def _report(r: dict[str, Any], folder: Path) -> None:
             f"ΔF (product − reactant) = {r['delta_f']:.3f} ± {r['delta_f_error']:.3f} kcal/mol at "
             f"{r['temperature']:g} K; 95% interval {low:.3f} to {high:.3f}\nBasins: {r['basins']}"
         )
+        if (share := r["share_in_neither"]) >= 0.01:
+            print(f"Other basins hold {share:.0%} of the population, and count for neither side")
         if r["barrier_forward"] is None:
             print("No barrier: on this surface the wells coincide, or no sampled path joins them")
         else:

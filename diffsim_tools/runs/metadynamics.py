@@ -64,10 +64,10 @@ def compare(
         visited = sampled(evaluate(case, bias, Settings(case.steps, 0, 200, seed), map))
     F = -kT * np.log(_probabilities(history, kT))
     F -= F.min()
-    product = grid.flood(F)[0]
+    side = grid.flood(F, kT)[0]
 
     def difference(part: np.ndarray) -> float:
-        return delta_f(_probabilities(part, kT).ravel(), product, kT)
+        return delta_f(_probabilities(part, kT).ravel(), side, kT)
 
     gap = (reweighted - F)[(F < 5) & np.isfinite(reweighted)]
     ends = sorted({math.ceil(len(history) / n) for n in (8, 4, 2, 1)})

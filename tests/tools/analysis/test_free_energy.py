@@ -13,10 +13,11 @@ from quadrature import exact_delta_f, surface_error
 from descriptors import wrap
 from diffsim_tools import check_derivatives, estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis import mbar
-from diffsim_tools.analysis.surfaces import BINS, Grid
+from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.runs import storage
 from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
 from diffsim_tools.sampling.metadynamics import DELTA_T, WIDTH, Hills
+from diffsim_tools.sampling.states import NEITHER, REACTANT
 from langevin import KB
 
 FIXTURES = ROOT / "tests/fixtures/format1"
@@ -63,10 +64,24 @@ def test_flooding_finds_the_lowest_pass_round_the_circle():
     reactant, product = grid.wells
     F = np.zeros(BINS)
     F[(reactant + product) // 2], F[product + 5] = 9, 6
-    owner, level = grid.flood(F)
-    assert level == 6 and owner[product + 4] and not owner[product + 6] and not owner[0]
+    owner, level = grid.flood(F, kT=1)
+    assert level == 6 and owner[[product + 4, product + 6, 0]].tolist() == [1, 0, 0]
     F[product + 5] = F[(reactant + product) // 2] = np.nan
-    assert np.isnan(grid.flood(F)[1])
+    assert np.isnan(grid.flood(F, kT=1)[1])
+
+
+@pytest.mark.parametrize(
+    "passes, owner, forward",
+    [((6, 6), NEITHER, 6), ((5, 6), NEITHER, 6), ((9, 9), NEITHER, 8), ((3, 6), REACTANT, 7)],
+)
+def test_a_third_basin_counts_for_a_well_only_if_it_is_far_easier_to_reach(passes, owner, forward):
+    # As butane's anti form lies between its gauche forms, which are equal by symmetry.
+    grid = Grid(storage.load_case(FIXTURES / "alanine"), [0])
+    grid.wells, F = [8, 40], np.full(BINS, 2.0)
+    F[[0, 8, 24, 40]], F[[16, 32]] = [8, 0, -1, 0], passes
+    side, _ = grid.flood(F, kT=1)
+    assert side[24] == owner and grid.barriers(F, kT=1)["barrier_forward"] == forward
+    assert (abs(delta_f(np.exp(-F), side, kT=1)) < 0.01) == (owner == NEITHER)
 
 
 def test_rungs_are_added_only_as_reweighting_thins_the_frames():
