@@ -38,6 +38,36 @@ def on_a_line(curve, friction=20.0, time_step=1.0):
     return Case("line", system, ("x",), (0, 0), 1000)
 
 
+class Hill:
+    """Wells at x = −1, 0 and 1, with barriers of 5.9. Along y the middle one rises into a hill."""
+
+    def energy(self, r):
+        x, y = r.T
+        return 40 * x**2 * (x**2 - 1) ** 2 + (2 + 14 * np.exp(-8 * x**2)) * y**2
+
+    def gradient(self, r):
+        x, y = r.T
+        hill = 14 * np.exp(-8 * x**2)
+        along_x = 80 * x * (x**2 - 1) * (3 * x**2 - 1) - 16 * x * hill * y**2
+        return np.stack([along_x, 2 * (2 + hill) * y], axis=1)
+
+
+class OverTheHill(Hill):
+    """A bias that leaves one valley, along y = 1."""
+
+    def energy(self, r):
+        return 3 * r[:, 0] ** 4 + 20 * (r[:, 1] - 1) ** 2 - super().energy(r)
+
+    def gradient(self, r):
+        return np.stack([12 * r[:, 0] ** 3, 40 * (r[:, 1] - 1)], axis=1) - super().gradient(r)
+
+
+def on_the_hill():
+    dynamics = Langevin(np.array([1.0, 12.0]), 300, 20)
+    system = System(Hill(), dynamics, wells_at([[-1, 0], [1, 0]], [0.08, 0.5]))
+    return Case("hill", system, ("x", "y"), (0, 1), 1000), Bias(OverTheHill())
+
+
 CALLS = []
 
 

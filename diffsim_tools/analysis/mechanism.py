@@ -150,21 +150,24 @@ def study(
     shots = fire.pairs(x[aimed], bias)
     if not shots.split.any():
         raise no_paths
-    kept = _transitions(shots)
-    paths, origin = paths_of(x[aimed], shots).take(kept), aimed[shots.split][kept]
-    weight, ruler = path_weights(paths, s, kT), Ruler(states, paths)
-    both = Shots.join([survey, shots])
-    undecided = (both.outcome == NEITHER).mean() > UNDECIDED
-
-    stage("channels")  # 4. Let some paths slide to the passes
+    both, split = Shots.join([survey, shots]), paths_of(x[aimed], shots)
     chains = int(max(8, min(0.01 * pairs, 64 * effort)))
-    starts = _in_turn(ruler.groups(ruler.tops(paths), paths.joins, weight), weight, chains, rng)
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
-    slid, tops = slide(fire, bias, paths.take(starts), rounds)
 
-    stage("transition states")  # 5. Many shots from each top
-    moved = (slid.top != paths.top[starts]).any(axis=1)  # one that is stuck was a fluke
-    tested = _test(fire, slid, moved)
+    for kept in _kinds(split):
+        stage("channels")  # 4. Let some paths slide to the passes
+        paths, origin = split.take(kept), aimed[shots.split][kept]
+        weight, ruler = path_weights(paths, s, kT), Ruler(states, paths)
+        starts = _in_turn(ruler.groups(ruler.tops(paths), paths.joins, weight), weight, chains, rng)
+        slid, tops = slide(fire, bias, paths.take(starts), rounds)
+
+        stage("transition states")  # 5. Many shots from each top
+        moved = (slid.top != paths.top[starts]).any(axis=1)  # one that is stuck was a fluke
+        tested = _test(fire, slid, moved)
+        if 4 * tested[:, NEITHER].sum() <= tested.sum():  # or else they slid into an intermediate
+            break
+
+    undecided = (both.outcome == NEITHER).mean() > UNDECIDED or (paths.joins == NEITHER).any()
     rarer = np.take_along_axis(tested, slid.joins, axis=1).min(axis=1)
     on_barrier = np.flatnonzero(rarer >= 4)
     places = mean_of(case.descriptor, describe(case.descriptor, tops))[on_barrier]
@@ -175,7 +178,7 @@ def study(
     in_well = reactant_energies(case, dynamics, replicas, seed)
     channels = [_channel(case, slid.take(g), tested[g], tops[:, g], in_well) for g in groups]
     channels.sort(key=lambda channel: channel.barrier or math.inf)
-    if undecided or (paths.joins == NEITHER).any():  # the slow paths are missing
+    if undecided:  # the slow paths are missing
         no_shares: str | None = "too many shots reach neither well"
     else:
         weight *= time[origin] >= SETTLING * frames
@@ -232,13 +235,15 @@ def _pilot(fire: Range, x: np.ndarray, shorten: bool) -> float:
     return float(2 * np.minimum(shots.steps, limit).mean())
 
 
-def _transitions(shots: Shots) -> np.ndarray:
-    """Which split pairs to study: those that join both wells.
+def _kinds(paths: Paths) -> list[np.ndarray]:
+    """Which paths to study: first those that join both wells, unless they are few.
 
-    If few do, the reaction has steps. Then a pair from one well to neither has crossed a barrier.
+    The reaction may have steps. Then a path from one well to neither has crossed a barrier, and
+    one that joins both has only been lifted over the intermediate by the bias.
     """
-    direct = (shots.outcome[shots.split] != NEITHER).all(axis=1)
-    return np.flatnonzero(direct if 4 * direct.sum() >= len(direct) else ~direct)
+    direct = (paths.joins != NEITHER).all(axis=1)
+    kinds = [direct, ~direct] if 4 * direct.sum() >= len(direct) else [~direct]
+    return [np.flatnonzero(kind) for kind in kinds if kind.any()]
 
 
 def _in_turn(

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from barriers import CALLS, Bond, Curve, on_a_line, stretching
+from barriers import CALLS, Bond, Curve, on_a_line, on_the_hill, stretching
 from committors import PARTING, three_holes, upper_share_by_counting
 from scipy.special import expit
 
@@ -44,6 +44,15 @@ def test_an_intermediate_is_reported_with_both_its_barriers_and_no_shares():
     assert [*left["descriptors"], *right["descriptors"]] == pytest.approx([-0.58, 0.58], abs=0.08)
     assert left["share"] is None and left["barrier"] == pytest.approx(5.9 - 0.6, abs=0.5)
     assert {state["committor"] for state in found["transition_states"]} == {None}
+
+
+def test_a_bias_that_leads_over_a_hill_does_not_hide_the_intermediate_beside_it(monkeypatch):
+    # As a ring may be pressed flat, where it would rather pass through a twist-boat.
+    monkeypatch.setattr(mechanism, "BINS", 4)
+    case, bias = on_the_hill()
+    found = report(study(case, bias, case.system.dynamics, 0.05, steps=600))
+    assert {channel["joins"][1] for channel in found["channels"]} == {"neither"}
+    assert abs(found["undecided_gather_at"][0]) < 0.15
 
 
 def test_a_reaction_whose_forces_sometimes_fail(tmp_path):
