@@ -24,7 +24,8 @@ from mlp import Adam
 ROUNDS, UPDATES, RATE = 30, 80, 0.01  # fits for two descriptors; Adam steps in each; their rate
 STRIDE = 3  # steps in a row. A longer average blurs the force, and leaves barriers of some kT.
 LEFT = 4.0  # the most kT of the landscape that it may leave,
-LEFT_IF_HELD = 1.6  # and where springs keep a flatter bias from folding the molecule
+LEFT_IF_TAUT = 1.6  # and where taut springs keep a flatter bias from folding the molecule
+SLACK = 1.5  # rad of pucker that is levelled otherwise. A pyramidal nitrogen has about 1.
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,9 @@ def plan(case: Case) -> tuple[float, float]:
     return float(gamma), float(np.clip((differ & turns).sum() / 2, 1, 3))
 
 
-def springs(well: Well, pairs: list[tuple[int, int]], rows: Rows) -> np.ndarray:
-    """J∇W/kT, for springs W = ½ kT (p/σ)² that keep each pucker p = ξᵢ − ξⱼ to its width σ in the
-    well. With u = ∂p/∂ξ, that is G u p/σ².
+def springs(well: Well, pairs: list[tuple[int, int]], slack: float, rows: Rows) -> np.ndarray:
+    """J∇W/kT, for springs W = ½ kT (e/σ)² on each pucker p = ξᵢ − ξⱼ. σ is its width in the well,
+    and e is how far it is beyond ±`slack`. With u = ∂p/∂ξ, that is G u e/σ².
 
     Training just drops the force along a pucker. But the rest need not then be a gradient, which
     no bias can fit closely. The force less that of a spring is one.
@@ -69,7 +70,8 @@ def springs(well: Well, pairs: list[tuple[int, int]], rows: Rows) -> np.ndarray:
     C, force = np.linalg.inv(well.precision), np.zeros_like(rows.force)
     for i, j in pairs:
         p = wrap(rows.xi[:, i] - rows.xi[:, j] - (well.mean[i] - well.mean[j]))
-        force += (rows.G[:, i] - rows.G[:, j]) * p[:, None] / (C[i, i] + C[j, j] - 2 * C[i, j])
+        e = p - p.clip(-slack, slack)
+        force += (rows.G[:, i] - rows.G[:, j]) * e[:, None] / (C[i, i] + C[j, j] - 2 * C[i, j])
     return force
 
 
@@ -91,7 +93,7 @@ def spread(
     task = replace(task, rigid=Rigid.of(case))
     walkers, adam, kept = Walkers.start(system, count, rng), Adam(0), list[Rows]()
     kT, cell, rounds = KB * system.dynamics.temperature, width_of(system.wells), int(times * ROUNDS)
-    held: list[tuple[int, int]] = []
+    pairs, taut = puckers(system.wells), False
     evaluations = rounds * task.steps * count
     log.info(f"Spreading the levelled bias, for {evaluations:.1e} force evaluations")
     for n in range(1, rounds + 1):
@@ -99,12 +101,11 @@ def spread(
         walkers, rows = walked.walkers, Rows.join([*kept, walked.rows], times)
         kept, height = [rows], span(bias, rows) / kT
         crossings += int(walked.arrived.sum()) * (2 * n > rounds)
-        if height > TALL:  # below that, as for an amide, a levelled pucker eases the crossing
-            held = puckers(system.wells)
-        gamma = max(least, height / (LEFT_IF_HELD if held else LEFT))
+        taut |= height > TALL and bool(pairs)  # below that, as for an amide, a pucker eases a turn
+        gamma = max(least, height / (LEFT_IF_TAUT if taut else LEFT))
         # The other rotations are eased too, so that their own wells are found.
         b = rows.offsets(np.where(differ, 1 - 1 / gamma, 0.5), [0, 0])
-        b -= kT * springs(system.wells[0], held, rows)
+        b -= kT * springs(system.wells[0], pairs, 0 if taut else SLACK, rows)
         updates, weights = UPDATES * (5 if n == rounds else 1), rarity(rows.xi[:, differ], cell)
         fit(bias, adam, rows, b, len(walked.rows.xi), updates, rng, weights, RATE)
     B, step = bias.f.energy(rows.xi.astype(float)), task.system.dynamics.time_step

@@ -58,15 +58,16 @@ def test_a_wall_stops_a_peptide_bond_that_twists_and_is_not_felt_in_the_wells():
     check_derivatives(U, x)
 
 
-def test_a_spring_holds_a_pucker_to_its_width(alanine_wells, frames):
+@pytest.mark.parametrize("slack", [0, 0.1])
+def test_a_spring_holds_a_pucker_to_its_width(slack, alanine_wells, frames):
     well, u = alanine_wells[0], np.array([1, 0, 0, 0, -1])
     at = well.descriptor.at(frames)
     rows = Rows(at.value, metric(at), 0 * at.value, 0 * at.value, np.zeros(len(frames), int))
-    found = spreading.springs(well, [(0, 4)], rows)
+    found = spreading.springs(well, [(0, 4)], slack, rows)
 
     def W(x):
         p = wrap((well.descriptor.at(x).value - well.mean) @ u)
-        return p**2 / 2 / (u @ np.linalg.solve(well.precision, u))
+        return np.maximum(abs(p) - slack, 0) ** 2 / 2 / (u @ np.linalg.solve(well.precision, u))
 
     v = np.random.default_rng(0).normal(size=found.shape)  # v · J∇W is W's slope along Jᵀv
     slope = central_difference(lambda h: W(frames + h * at.pull(v)))
