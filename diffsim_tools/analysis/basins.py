@@ -53,7 +53,7 @@ def basins(
     symmetry = getattr(case.descriptor, "symmetry", None)
     if not left_out(case, telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
         grid = Grid(case, telling(case))
-        owner, _ = grid.flood(grid.surface(xi, weights, kT), kT)
+        owner, _ = grid.flood(grid.surface(xi, weights, kT, fewest=0), kT)
         names = " and ".join(case.labels[index] for index in grid.over)
         words = f"each is what floods first from its well, on the surface over {names}"
         return lambda xi: owner[grid.locate(xi)], words

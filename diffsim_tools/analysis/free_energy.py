@@ -129,13 +129,13 @@ def analyse(
     doubts = estimates.doubts(found, mixed, record.B.shape[1], settled, rungs.kT)
 
     grid = Grid(case, list(over) or telling(case))
-    F = grid.surface(xi, weights, rungs.kT)
+    F, rough = grid.surface(xi, weights, rungs.kT), grid.surface(xi, weights, rungs.kT, fewest=0)
     details = {
         "basins": definition,
         "share_in_neither": float(weights[side[discard:].ravel() == NEITHER].sum()),
         "surface_over": [case.labels[index] for index in grid.over],
         "surface_leaves_out": [case.labels[n] for n in left_out(case, grid.over)],
-        **grid.barriers(F * np.nan if doubts else F, rungs.kT),
+        **grid.barriers(F * np.nan if doubts else rough, rungs.kT),
         "effective_samples": float(1 / (weights**2).sum()),
         "frames": len(weights),
         "discarded_share": share,

@@ -31,13 +31,15 @@ class Grid:
         ]
         return np.ravel_multi_index(cells, self.shape, mode="clip")
 
-    def surface(self, xi: np.ndarray, weights: np.ndarray, kT: float) -> np.ndarray:
-        """F = −kT ln P above its minimum, and NaN where there are too few frames to say."""
+    def surface(
+        self, xi: np.ndarray, weights: np.ndarray, kT: float, fewest: int = FEWEST
+    ) -> np.ndarray:
+        """F = −kT ln P above its minimum, and NaN in a bin with under `fewest` effective frames."""
         P, P2 = (
             np.histogramdd(xi[:, self.over], self.edges, weights=w)[0]
             for w in (weights, weights**2)
         )
-        F = -kT * np.log(np.where((P2 > 0) & (P**2 >= FEWEST * P2), P, np.nan))
+        F = -kT * np.log(np.where((P2 > 0) & (P**2 >= fewest * P2), P, np.nan))
         return F - np.nanmin(F) if np.isfinite(F).any() else F
 
     def flood(self, F: np.ndarray, kT: float) -> tuple[np.ndarray, float]:
@@ -59,7 +61,8 @@ class Grid:
                     heapq.heappush(front, (max(water, height[near]), next(ticket), near, well))
             elif owner[cell] != well:
                 meeting = min(meeting, max(water, level[cell]))
-        owner[(level >= meeting - APART * kT) & (height < level - kT)] = NEITHER
+        late = (meeting - APART * kT <= level) & (level < np.inf)  # a gap in the frames is no pass
+        owner[late & (height < level - kT)] = NEITHER
         return owner, float(meeting) if np.isfinite(meeting) else np.nan
 
     def barriers(self, F: np.ndarray, kT: float) -> dict[str, float | None]:

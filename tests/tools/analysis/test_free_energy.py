@@ -13,6 +13,7 @@ from quadrature import exact_delta_f, surface_error
 from descriptors import wrap
 from diffsim_tools import check_derivatives, estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis import mbar
+from diffsim_tools.analysis.basins import basins
 from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.runs import storage
 from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
@@ -82,6 +83,15 @@ def test_a_third_basin_counts_for_a_well_only_if_it_is_far_easier_to_reach(passe
     side, _ = grid.flood(F, kT=1)
     assert side[24] == owner and grid.barriers(F, kT=1)["barrier_forward"] == forward
     assert (abs(delta_f(np.exp(-F), side, kT=1)) < 0.01) == (owner == NEITHER)
+
+
+def test_a_thinly_sampled_well_keeps_its_frames():
+    case = storage.load_case(FIXTURES / "alanine")
+    rng, ends = np.random.default_rng(0), np.array([well.mean for well in case.system.wells])
+    side = (np.arange(3150) >= 3000).astype(int)
+    xi = wrap(ends[side] + rng.normal(0, 0.3, (len(side), ends.shape[1])))
+    side_of, _ = basins(case, None, xi, np.ones(len(xi)), kT=1)
+    assert (side_of(xi) == side).all()
 
 
 def test_rungs_are_added_only_as_reweighting_thins_the_frames():
