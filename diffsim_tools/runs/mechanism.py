@@ -193,11 +193,15 @@ def _of_channels(m: Mechanism) -> str:
     if not m.channels:
         return "No path settled on a barrier, so no channel was found."
     if len(m.channels) == 1:
-        return f"Over {_axes(m)}, one channel was found, {_of_channel(m, m.channels[0])}."
-    listed = [f"[{n}] {_of_channel(m, channel)}" for n, channel in enumerate(m.channels[:3], 1)]
-    listed += ["the rest are in mechanism.json"] * (len(m.channels) > 3)
-    listed += [f"no shares are given, as {m.no_shares}"] * bool(m.no_shares)
-    return f"Over {_axes(m)}, {len(m.channels)} channels were found: {'; '.join(listed)}."
+        found, listed = "one channel was found,", [_of_channel(m, m.channels[0])]
+    else:
+        found = f"{len(m.channels)} channels were found:"
+        listed = [f"[{n}] {_of_channel(m, c)}" for n, c in enumerate(m.channels[:3], 1)]
+        listed += ["the rest are in mechanism.json"] * (len(m.channels) > 3)
+        listed += [f"no shares are given, as {m.no_shares}"] * bool(m.no_shares)
+    if m.case.molecule and not m.spread:
+        listed += ["only the routes that training took were tried, so there may be a lower one"]
+    return f"Over {_axes(m)}, {found} {'; '.join(listed)}."
 
 
 def _of_transition_states(m: Mechanism) -> str:

@@ -60,7 +60,7 @@ def test_a_reaction_whose_forces_sometimes_fail(tmp_path):
     CALLS.clear()
     m = study(case, bias, case.system.dynamics, effort=0.02)
     found = json.loads(json.dumps(report(m), allow_nan=False))
-    assert found["ranking"][0]["atoms"] == [0, 1]
+    assert found["ranking"][0]["atoms"] == [0, 1] and "that training took" in found["summary"][1]
     assert found["force_evaluations"] == pytest.approx(len(CALLS), rel=0.15)
     assert found["failed_forces"] > found["shots"]["lost"] > 0 and "lost" in found["summary"][3]
     lengths = [state["descriptors"][0] for state in found["transition_states"]]
