@@ -25,7 +25,7 @@ from half_turn import by_half_turns
 from jobs import run_cases, summarise, table
 from models import MODELS
 from race import draw_race, reference_of
-from recipe import PAIRS, train
+from recipe import MIRRORED, PAIRS, train
 from tempering import counted, tempered
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
@@ -62,8 +62,9 @@ RIVALS = {
 }
 OURS = [f"pair_ALA_{seed}" for seed in range(5)]
 OURS += [f"pair_{name}_0" for name in ("paracetamol", "methylcyclohexane", "proline")]
+OURS += [f"sdf_{name}_0" for name in ("butene", *MIRRORED)]
 CASES = [
-    *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0", "sdf_butene_0"]),
+    *(f"ours_{run}" for run in [*OURS, "implicit_ALA_0"]),
     *(f"race_{name}_{seed}" for name in ("ALA", "trialanine") for seed in range(5)),
     *(f"metadynamics_{name}_{n}" for name, rival in RIVALS.items() for n in range(rival.seeds)),
     "tempering_trialanine_0",

@@ -13,6 +13,8 @@ PAIRS = {
     "butene": ("CC=CC", (0, 1, 2, 3), 180, 0),  # a double bond, E to Z
     "dimethyl-disulfide": ("CSSC", (0, 1, 2, 3), 85, -85),  # one screw sense to the other
     "difluorobiphenyl": ("Fc1ccccc1-c1ccccc1F", (1, 6, 7, 12), 55, -55),  # a hindered biaryl
+    "butane": ("CCCC", (0, 1, 2, 3), 65, -65),  # mirror images, with a deeper basin between them
+    "tetrahydropyran": ("C1CCOCC1", (0, 1, 2, 3), 55, -55),  # one chair to its mirror image
 }
 
 

@@ -31,7 +31,8 @@ sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 PAIRS = Path(__file__).parent / "pairs"
 THREE_SEEDS = "ALA paracetamol proline methylcyclohexane ibuprofen phenylalanine trialanine".split()
 PEPTIDES = "CYS VAL ALA-SER ALA-VAL".split()
-UNSEEN = "furfural dimethylaziridine dimethyl-disulfide difluorobiphenyl".split()
+MIRRORED = "difluorobiphenyl butane tetrahydropyran".split()
+UNSEEN = ["furfural", "dimethylaziridine", "dimethyl-disulfide", *MIRRORED]
 FROM_SDF = "paracetamol methylcyclohexane ibuprofen methyl-acetate butene".split()
 ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
