@@ -35,7 +35,7 @@ def basins(
 ) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
     """The side of each row of ξ, and that definition in words.
 
-    A side is REACTANT, PRODUCT or NEITHER. False and True equal the first two.
+    A side is REACTANT (0 or False), PRODUCT (1 or True), or NEITHER in a third basin.
     """
     differ = np.flatnonzero(differing(case.system.wells))
     if given:

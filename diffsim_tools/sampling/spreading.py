@@ -25,7 +25,7 @@ ROUNDS, UPDATES, RATE = 30, 80, 0.01  # fits for two descriptors; Adam steps in 
 STRIDE = 3  # steps in a row. A longer average blurs the force, and leaves barriers of some kT.
 LEFT = 4.0  # the most kT of the landscape that it may leave,
 LEFT_IF_TAUT = 1.6  # and where taut springs keep a flatter bias from folding the molecule
-SLACK = 1.5  # rad of pucker that is levelled otherwise. A pyramidal nitrogen has about 1.
+SLACK = 1.5  # rad of pucker before a slack spring pulls. A pyramidal nitrogen has about 1.
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +64,7 @@ def springs(well: Well, pairs: list[tuple[int, int]], slack: float, rows: Rows) 
     """J∇W/kT, for springs W = ½ kT (e/σ)² on each pucker p = ξᵢ − ξⱼ. σ is its width in the well,
     and e is how far it is beyond ±`slack`. With u = ∂p/∂ξ, that is G u e/σ².
 
+    With no spring, each round would level a wider pucker, until the molecule folds.
     Training just drops the force along a pucker. But the rest need not then be a gradient, which
     no bias can fit closely. The force less that of a spring is one.
     """

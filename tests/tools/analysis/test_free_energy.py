@@ -3,6 +3,8 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.basins import basins
 from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.runs import storage
+from diffsim_tools.runs.effort import sampling_effort
 from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
 from diffsim_tools.sampling.metadynamics import DELTA_T, WIDTH, Hills
 from diffsim_tools.sampling.states import NEITHER, REACTANT
@@ -92,6 +95,13 @@ def test_a_thinly_sampled_well_keeps_its_frames():
     xi = wrap(ends[side] + rng.normal(0, 0.3, (len(side), ends.shape[1])))
     side_of, _ = basins(case, None, xi, np.ones(len(xi)), kT=1)
     assert (side_of(xi) == side).all()
+
+
+def test_an_engine_never_gets_a_larger_budget_than_our_own_forces(alanine):
+    ours = sampling_effort(alanine, levelled=True)
+    cheap, dear = (replace(alanine, engine=SimpleNamespace(cost=cost)) for cost in (5, 1000))
+    assert sampling_effort(cheap, levelled=True) == ours
+    assert sampling_effort(dear, levelled=True).budget < ours.budget / 10
 
 
 def test_rungs_are_added_only_as_reweighting_thins_the_frames():
