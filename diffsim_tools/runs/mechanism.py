@@ -182,7 +182,8 @@ def _place(m: Mechanism, xi: np.ndarray) -> str:
 def _of_channel(m: Mechanism, channel: Channel) -> str:
     facts = [f"out of the {NAMES[channel.joins[0]]} only"] if NEITHER in channel.joins else []
     if channel.barrier is not None:
-        facts.append(f"energy barrier {channel.barrier:.1f} ± {channel.barrier_error:.1f} kcal/mol")
+        error = max(0.1, channel.barrier_error or 0)  # it must not round to nothing
+        facts.append(f"energy barrier {channel.barrier:.1f} ± {error:.1f} kcal/mol")
     if channel.share is not None and channel.share_error is not None and len(m.channels) > 1:
         share = _percent(channel.share, channel.share_error)
         facts.append(f"{'under 1%' if channel.share < 0.005 else share} of the transitions")
