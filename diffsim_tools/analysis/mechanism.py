@@ -154,7 +154,7 @@ def study(
     chains = int(max(8, min(0.01 * pairs, 64 * effort)))
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
 
-    for kept in _kinds(split):
+    for kept in _kinds(split):  # a second kind is tried only if the first finds no barrier
         stage("channels")  # 4. Let some paths slide to the passes
         paths, origin = split.take(kept), aimed[shots.split][kept]
         weight, ruler = path_weights(paths, s, kT), Ruler(states, paths)

@@ -61,10 +61,11 @@ def plan(case: Case) -> tuple[float, float]:
 
 
 def springs(well: Well, pairs: list[tuple[int, int]], slack: float, rows: Rows) -> np.ndarray:
-    """J∇W/kT, for springs W = ½ kT (e/σ)² on each pucker p = ξᵢ − ξⱼ. σ is its width in the well,
-    and e is how far it is beyond ±`slack`. With u = ∂p/∂ξ, that is G u e/σ².
+    """J∇W/kT, for springs W that keep each round from levelling a wider pucker than the last.
 
-    With no spring, each round would level a wider pucker, until the molecule folds.
+    A pucker is p = ξᵢ − ξⱼ, σ is its width in the well, and e is how far it is beyond ±`slack`.
+    W = ½ kT (e/σ)² has ∇W = kT (e/σ²) Jᵀu with u = ∂p/∂ξ, so J∇W/kT = (e/σ²) G u, as G = JJᵀ.
+
     Training just drops the force along a pucker. But the rest need not then be a gradient, which
     no bias can fit closely. The force less that of a spring is one.
     """
