@@ -1,1 +1,1 @@
-"""Other programs' forces as a `Potential`."""
+"""Forces beyond the paper's, ours or another program's, as a `Potential`."""

@@ -1,34 +1,49 @@
-"""Forces from RDKit's MMFF94s, for a molecule that comes with no force field."""
+"""MMFF94s, for a molecule that comes with no force field."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from diffsim_tools.engines import mmff_tables, obc
 from diffsim_tools.engines.adapter import Call, Memory
+from diffsim_tools.engines.native import check_against, extended, force_field_cost
 from diffsim_tools.errors import InputError, brief, require
+from forcefield import ForceField
 
 ELEMENTS = "H C N O F Si P S Cl Br I".split()  # those that MMFF94 has bonds for
 
 
 @dataclass(frozen=True, slots=True)
 class Mmff:
-    """A Lewis structure, from which RDKit assigns the parameters."""
+    """A Lewis structure, from which RDKit assigns the parameters.
+
+    With a `dielectric` constant, such as `obc.WATER`, the molecule is in an implicit solvent.
+    """
 
     elements: tuple[str, ...]
     charges: tuple[int, ...]  # formal
     bonds: tuple[tuple[int, ...], ...]  # i j, and an order of 1, 2 or 3
+    dielectric: float | None = None
     name = "MMFF94s"
     fallible = False
+
+    def __post_init__(self) -> None:
+        if self.dielectric is not None:
+            object.__setattr__(self, "dielectric", obc.checked_dielectric(self.dielectric))
 
     @property
     def cost(self) -> float:
         atoms = len(self.elements)
-        return 1.4 * atoms + 0.022 * atoms**2
+        solvent = 0 if self.dielectric is None else obc.solvent_cost(atoms)
+        return force_field_cost(atoms) + solvent
 
     def to_json(self) -> dict[str, Any]:
         lewis = {"elements": self.elements, "charges": self.charges, "bonds": self.bonds}
-        return {"kind": "mmff94s", **lewis}
+        if self.dielectric is None:
+            return {"kind": "mmff94s", **lewis}
+        # A kind of its own, so that a release without the solvent refuses the run.
+        return {"kind": "mmff94s-obc2", **lewis, "dielectric": self.dielectric}
 
     def to_rdkit(self) -> Any:
         """The molecule, not yet sanitised, with every hydrogen an atom of its own."""
@@ -44,7 +59,8 @@ class Mmff:
         molecule.AddConformer(Chem.Conformer(len(self.elements)))
         return molecule
 
-    def start(self) -> Call:
+    def typed(self) -> tuple[Any, Any]:
+        """RDKit's molecule, and its atom types and parameters."""
         Chem, rdBase = require("rdkit.Chem", "rdkit"), require("rdkit.rdBase", "rdkit")
         helpers = require("rdkit.Chem.rdForceFieldHelpers", "rdkit")
         with rdBase.BlockLogs():
@@ -60,9 +76,27 @@ class Mmff:
                 "MMFF94s has no parameters for some atom with these bonds and charges; "
                 "give a `topology`, or gfn2-xtb as the `calculator`"
             )
+        return molecule, types
+
+    def native(self, positions: np.ndarray) -> ForceField:
+        """Our own force field, once it has agreed with RDKit's near these positions."""
+        typed = self.typed()
+        terms = mmff_tables.valence_term(*typed), *mmff_tables.pair_terms(*typed)
+        field = extended(ForceField(mmff_tables.torsion_table(*typed)), *terms)
+        check_against(self, field, positions, "RDKit")
+        if self.dielectric is None:
+            return field
+        charges = mmff_tables.partial_charges(*typed)
+        radii, scales = obc.standard_radii(self.elements, self.bonds)
+        screening = 1 - 1 / self.dielectric
+        return extended(field, obc.implicit_solvent(charges, radii, scales, screening))
+
+    def start(self) -> Call:
+        """RDKit's own forces, which have no solvent."""
+        helpers = require("rdkit.Chem.rdForceFieldHelpers", "rdkit")
+        molecule, types = self.typed()
         # By default RDKit would leave out the pairs that are far apart in its first conformer.
         field = helpers.MMFFGetMoleculeForceField(molecule, types, nonBondedThresh=np.inf)
-
         field.molecule = molecule  # it points into the conformer, which must outlive it
 
         def call(x: np.ndarray, _: Memory) -> tuple[float, np.ndarray]:

@@ -1,16 +1,21 @@
-"""Forces from OpenMM, for a System with terms that our force field lacks."""
+"""The forces of an OpenMM System that the paper's force field alone cannot give.
 
+If all that it adds is an OBC2 solvent they are still ours, and otherwise they are OpenMM's.
+"""
+
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from diffsim_tools.engines.adapter import Call, Failed, Memory
+from diffsim_tools.engines import obc
+from diffsim_tools.engines.adapter import Call, Failed, Memory, started
+from diffsim_tools.engines.native import check_against, force_field_cost
+from diffsim_tools.engines.system_tables import KJ, NM, Lacking, force_field_of
 from diffsim_tools.engines.system_xml import checked, read_system
 from diffsim_tools.errors import InputError, brief, require
-
-KJ = 4.184  # in a kcal
-NM = 10.0  # Å in a nm
+from forcefield import ForceField
 
 # Microseconds for each pair of atoms. Custom forces interpret their formulas, and are far slower.
 PAIR_COSTS = {
@@ -28,8 +33,8 @@ class OpenMM:
     """A serialised System, on the Reference platform: it is repeatable, and in double precision."""
 
     system: str = field(repr=False)
-    cost: float
-    name = "OpenMM"
+    atoms: int
+    own_cost: float  # of OpenMM's calls
     fallible = False
 
     @classmethod
@@ -39,7 +44,28 @@ class OpenMM:
         kinds = [element.get("type", "") for element in root.iter("Force")]
         per_pair = sum(PAIR_COSTS.get(kind, 0.0) for kind in kinds)
         tables = len(root.findall(".//Maps/Map"))
-        return cls(system, 10 + atoms + 25 * tables + per_pair * atoms * (atoms - 1) / 2)
+        return cls(system, atoms, 10 + atoms + 25 * tables + per_pair * atoms * (atoms - 1) / 2)
+
+    @property
+    def lacking(self) -> str | None:
+        """The term that leaves the forces to OpenMM, or None if they are ours."""
+        return found if isinstance(found := _ours(self), str) else None
+
+    @property
+    def name(self) -> str:
+        return "OpenMM" if self.lacking else "Amber with OBC2"
+
+    @property
+    def cost(self) -> float:
+        ours = force_field_cost(self.atoms) + obc.solvent_cost(self.atoms)
+        return self.own_cost if self.lacking else ours
+
+    def native(self, positions: np.ndarray) -> ForceField | None:
+        """Our own force field, if there is one, once it has agreed with OpenMM near `positions`."""
+        if isinstance(ours := _ours(self), str):
+            return None
+        check_against(self, ours, positions, "OpenMM")
+        return ours
 
     def to_json(self) -> dict[str, Any]:
         return {"kind": "openmm", "system": self.system}
@@ -66,3 +92,12 @@ class OpenMM:
             return state.getPotentialEnergy()._value / KJ, forces.ravel() / (-KJ * NM)
 
         return call
+
+
+@functools.lru_cache(maxsize=8)
+def _ours(engine: OpenMM) -> ForceField | str:
+    started(engine)  # which refuses a System that is not sound
+    try:
+        return force_field_of(read_system(engine.system, "the stored System"))
+    except Lacking as term:
+        return str(term)

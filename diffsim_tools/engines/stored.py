@@ -1,4 +1,4 @@
-"""An engine from the data in a run folder. Only these four kinds exist, whatever a folder says."""
+"""An engine from the data in a run folder. Only these kinds exist, whatever a folder says."""
 
 from typing import Any
 
@@ -14,9 +14,10 @@ def engine_from_json(data: dict[str, Any], calculator: Any = None) -> Engine:
     kind = data["kind"]
     if kind == "openmm":
         return OpenMM.of(data["system"])
-    if kind == "mmff94s":
+    if kind in ("mmff94s", "mmff94s-obc2"):
         bonds = tuple((int(i), int(j), int(order)) for i, j, order in data["bonds"])
-        return Mmff(tuple(map(str, data["elements"])), tuple(map(int, data["charges"])), bonds)
+        atoms = tuple(map(str, data["elements"])), tuple(map(int, data["charges"]))
+        return Mmff(*atoms, bonds, None if kind == "mmff94s" else float(data["dielectric"]))
     if kind not in (GFN2, "ase"):
         raise InputError(f"the run's engine {kind!r} is not known; upgrade diffsim to read it")
     state = tuple(map(int, data["numbers"])), int(data["charge"]), int(data["multiplicity"])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffsim_tools.engines.adapter import Engine, EnginePotential
+from diffsim_tools.engines.native import potential_of
 from diffsim_tools.engines.stored import engine_from_json
 from forcefield import ForceField, Parameters
 
@@ -38,7 +39,9 @@ class Molecule:
 
     @cached_property
     def potential(self) -> ForceField | EnginePotential:
-        return EnginePotential(self.engine) if self.engine else ForceField(self.parameters)
+        if self.engine is None:
+            return ForceField(self.parameters)
+        return potential_of(self.engine, self.positions)
 
     @property
     def reactive(self) -> bool:
