@@ -1,8 +1,8 @@
 """Forces that need no bonds, so that bonds may break: GFN2-xTB, or any ASE calculator."""
 
-import functools
-import pickle
-import uuid
+import subprocess
+import traceback
+from contextlib import ExitStack, chdir
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,14 @@ import numpy as np
 from scipy import constants
 
 from diffsim_tools.engines.adapter import Call, Failed, Memory
+from diffsim_tools.engines.electrons import (
+    atoms_for,
+    check_state,
+    electron_count,
+    in_state,
+    kind_of,
+)
+from diffsim_tools.engines.lent import Lent, parts_of
 from diffsim_tools.errors import InputError, brief, require
 
 EV = constants.eV * constants.N_A / constants.calorie / 1000  # kcal/mol
@@ -70,41 +78,6 @@ class Xtb:
         return call
 
 
-class Lent:
-    """A user's calculator. A worker is sent it as it was when lent, and unpickles that once.
-
-    Many calculators can no longer be pickled after they have run. The pickle is never saved.
-    """
-
-    __slots__ = "calculator", "token", "pickled"
-
-    def __init__(self, calculator: Any) -> None:
-        self.calculator, self.token = calculator, uuid.uuid4().hex
-        self.pickled: bytes | str
-        try:
-            self.pickled = pickle.dumps(calculator)
-        except Exception as error:  # it may hold anything, and one process needs no pickle
-            self.pickled = brief(error)
-
-    def __deepcopy__(self, memo: Any) -> "Lent":
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if isinstance(self.pickled, str):
-            raise InputError(
-                f"the `calculator` cannot be sent to other processes ({self.pickled}); "
-                "give one that has not run yet, or set `workers` to 1"
-            )
-        return _received, (self.token, self.pickled)
-
-
-@functools.lru_cache(maxsize=8)
-def _received(token: str, pickled: bytes) -> Lent:
-    lent = Lent.__new__(Lent)
-    lent.calculator, lent.token, lent.pickled = pickle.loads(pickled), token, pickled
-    return lent
-
-
 @dataclass(frozen=True, slots=True)
 class Ase:
     """Any ASE calculator. A run folder keeps only its name, and nothing is ever imported by it."""
@@ -130,36 +103,67 @@ class Ase:
                 f"the forces came from the ASE calculator {self.name}, which a run folder cannot "
                 "hold; from Python, give it again as `calculator`"
             )
-        calculator, count = self.lent.calculator, len(self.numbers)
-        # Learned potentials look for the charge and spin in `info`, and the others on the atoms.
-        info = {"charge": self.charge, "spin": self.multiplicity}
-        atoms = require("ase", "xtb").Atoms(numbers=self.numbers, info=info)
-        if self.charge:
-            atoms.set_initial_charges([self.charge] + [0] * (count - 1))
-        if self.multiplicity > 1:
-            atoms.set_initial_magnetic_moments(np.full(count, (self.multiplicity - 1) / count))
-        atoms.calc = calculator
+        lent, state = self.lent, (self.charge, self.multiplicity)
+        atoms = atoms_for(lent.parts, self.numbers, *state)
+        atoms.calc = lent.calculator
 
         def call(x: np.ndarray, _: Memory) -> tuple[float, np.ndarray]:
             atoms.positions = x.reshape(-1, 3)
-            if hasattr(calculator, "reset"):
-                calculator.reset()  # or it may start from whichever structure came before
-            try:
-                forces, energy = atoms.get_forces(), atoms.get_potential_energy()
-            except (RuntimeError, ArithmeticError, np.linalg.LinAlgError) as error:
-                raise Failed(brief(error)) from error  # ASE's own errors are RuntimeErrors
-            if not (np.isfinite(energy) and np.isfinite(forces).all()):
-                raise Failed("the result is not finite")
+            with ExitStack() as stack:
+                if lent.home:
+                    stack.enter_context(chdir(lent.home))
+                for part in lent.parts:
+                    _reset(part)
+                    stack.enter_context(in_state(part, *state))
+                energy, forces = _calculate(atoms)
+            lent.proven = lent.proven or atoms.positions.tobytes()
             return energy * EV, forces.ravel() * -EV
 
+        if lent.home and lent.proven:  # or a missing file would pass for the loss of every replica
+            try:
+                call(np.frombuffer(lent.proven), {})
+            except Failed as error:
+                raise InputError(
+                    f"{self.name} fails in a worker's own directory ({error}); give it the "
+                    "files that it reads by their absolute paths, or set `workers` to 1"
+                ) from error
         return call
+
+
+def _reset(calculator: Any) -> None:
+    """Or it may start from whichever structure came before. Not every calculator has a `reset`."""
+    if hasattr(calculator, "reset"):
+        calculator.reset()
+    elif hasattr(calculator, "results"):
+        calculator.atoms, calculator.results = None, {}
+
+
+def _calculate(atoms: Any) -> tuple[float, np.ndarray]:
+    try:
+        forces, energy = atoms.get_forces(), atoms.get_potential_energy()
+    except KeyboardInterrupt as interrupt:  # ASE stops waiting for its program, but leaves it on
+        for frame, _ in traceback.walk_tb(interrupt.__traceback__):
+            for value in frame.f_locals.values():
+                if isinstance(value, subprocess.Popen):
+                    value.terminate()
+        raise
+    except Exception as error:
+        # A program that stops early leaves an exit status, no output, or half of one that a reader
+        # trips over in any way. But a fault of the machine or of the code is not this structure's.
+        machine = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
+        if machine or isinstance(error, MemoryError | ImportError | NameError):
+            raise
+        raise Failed(brief(error)) from error
+    if not (np.isfinite(energy) and np.isfinite(forces).all()):
+        raise Failed("the result is not finite")
+    return energy, forces
 
 
 def calculator_engine(
     calculator: Any, numbers: tuple[int, ...], charge: int, multiplicity: int | None
 ) -> Xtb | Ase:
     """The engine for a calculator's name or for an ASE calculator, in a state that can exist."""
-    named, electrons = isinstance(calculator, str), sum(numbers) - charge
+    named, electrons = isinstance(calculator, str), electron_count(calculator, numbers, charge)
     if named and calculator.lower() != GFN2:
         raise InputError(f"`calculator` {calculator!r} is not known; give {GFN2}")
     if not named and (isinstance(calculator, type) or not hasattr(calculator, "get_forces")):
@@ -178,4 +182,5 @@ def calculator_engine(
         )
     if named:
         return Xtb(numbers, charge, multiplicity)
+    check_state(parts_of(calculator), charge, multiplicity)
     return Ase(numbers, charge, multiplicity, type(calculator).__name__, Lent(calculator))
