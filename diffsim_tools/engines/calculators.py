@@ -10,13 +10,7 @@ import numpy as np
 from scipy import constants
 
 from diffsim_tools.engines.adapter import Call, Failed, Memory
-from diffsim_tools.engines.electrons import (
-    atoms_for,
-    check_state,
-    electron_count,
-    in_state,
-    kind_of,
-)
+from diffsim_tools.engines.electrons import atoms_for, check_state, electron_count, in_state
 from diffsim_tools.engines.lent import Lent, parts_of
 from diffsim_tools.errors import InputError, brief, require
 
