@@ -20,27 +20,29 @@ and stops when replicas cross or its budget is spent, unless you give --epochs."
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = training_parser("diffsim train", HELP)
     parser.add_argument("reactant", type=Path, help="one structure")
-    parser.add_argument("product", type=Path, help="the other structure")
+    parser.add_argument("product", type=Path, nargs="?", help="the other, unless one file has both")
+    text = "which model of each file, or which two of one, counted from 1 (default: the first)"
+    parser.number("--models", int, 1, 10**9, text, nargs=2)
     text = "an Amber prmtop or a serialised OpenMM System (default: ff19SB, or else MMFF94s)"
     parser.add_argument("--topology", type=Path, metavar="FILE", help=text)
     parser.add_argument("--solvent", choices=["implicit"], help="water, by OBC2 (default: vacuum)")
     parser.add_argument("--calculator", choices=["gfn2-xtb"], help="forces that can break bonds")
-    parser.number("--charge", int, -99, 99, "for the calculator (default: the file's, or 0)")
-    parser.number("--multiplicity", int, 1, 99, "2S + 1, for the calculator (default: 1)")
+    parser.switch("--keep-order", "take one molecule in two atom orders for a reaction")
+    parser.number("--charge", int, -99, 99, "in all (default: the file's)")
+    parser.number("--multiplicity", int, 1, 99, "2S + 1 (default: the file's, or 1)")
     text = "four atoms to bias, by number from 1 or by name (ALA2:CA); repeat it for each dihedral"
     parser.add_argument("--dihedral", nargs="+", action="append", metavar="ATOM", help=text)
     text = "force evaluations that training may spend (default: 1e7, or less for dear forces)"
     parser.number("--budget", float, 1000, 1e15, text, metavar="N")
     parser.switch("--levelling-only", "stop after the first stage, which is all free-energy needs")
-    return training_options("molecule", parser.parse_args(argv))
+    return training_options("molecule", parser.parse_intermixed_args(argv))
 
 
 def main(argv: Sequence[str] | None) -> None:
     options = parse(argv)
-    forces = {
-        name: getattr(options, name) for name in ("solvent", "calculator", "charge", "multiplicity")
-    }
-    molecule, given = load_pair(options.reactant, options.product, options.topology, **forces)
+    names = "topology models keep_order solvent calculator charge multiplicity".split()
+    choices = {name: getattr(options, name) for name in names}
+    molecule, given = load_pair(options.reactant, options.product, **choices)
     if molecule.engine and options.backend == "cupy":
         raise InputError(f"{molecule.engine.name} runs on the CPU alone; use --backend numpy")
     dihedral, budget = options.dihedral or [], options.budget and int(options.budget)

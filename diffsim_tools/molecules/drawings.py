@@ -1,55 +1,79 @@
 """The formats that list every bond with its order: MOL, SDF and MOL2."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from diffsim_tools.errors import InputError, require
-from diffsim_tools.molecules.elements import UNKNOWN, symbol_of
+from diffsim_tools.molecules.elements import NUMBER, UNKNOWN, symbol_of
 from diffsim_tools.molecules.molecule import Atom
-from diffsim_tools.molecules.structures import Structure, check_size, numbered_atoms
+from diffsim_tools.molecules.structures import Structure, check_size, chosen, numbered_atoms
 from diffsim_tools.molecules.text import filled_lines, truncated
+from diffsim_tools.molecules.xyz import charge_and_multiplicity
+
+# Any of the three lines before the counts may be blank, so the counts are found by what follows.
+COUNTS = re.compile(
+    r"^([ \d]{2}\d[ \d]{2}\d).*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.)", re.M
+)
 
 
-def read_sdf(path: Path, text: str) -> Structure:
+def read_sdf(path: Path, text: str, model: int) -> Structure:
     Chem, rdBase = require("rdkit.Chem", "rdkit"), require("rdkit.rdBase", "rdkit")
-    lines = filled_lines(text)
-    # Any of the three lines before the counts may be blank, so the counts are found by their form.
-    counts = re.compile(r"[ \d]{2}\d[ \d]{2}\d([ \d]{12,}|[ \d]*[Vv][23]000)")
-    start = next((n for n, line in enumerate(lines[:6]) if counts.fullmatch(line)), None)
-    if start is None:
-        raise ValueError("its fourth line does not count the atoms and bonds")
-    ends = [n for n, line in enumerate(lines) if line.split() == ["M", "END"]]
-    if not ends:
+    _, *parts = COUNTS.split("\n".join(filled_lines(text)))
+    if not parts:
+        raise ValueError("no line that counts the atoms and bonds is followed by an atom")
+    counts, record = chosen(path, list(zip(parts[::2], parts[1::2], strict=True)), model)
+    table, *data = re.split(r"(?m)^(?:M +END|\$\$\$\$)", record)
+    if not data:
         raise truncated(path, "before its M  END line")
-    block = "\n".join(["", "", "", *lines[start : ends[0]], "M  END", ""])
+    version = "V3000" if table.startswith("M  V30") else "V2000"
+    block = f"\n\n\n{counts}{'  0' * 8}999 {version}\n{table}M  END\n"
     with rdBase.BlockLogs():
-        drawn = Chem.MolFromMolBlock(block, sanitize=False, removeHs=False)
-    if drawn is None:
-        raise ValueError("RDKit cannot parse its first record")
-    check_size(path, drawn.GetNumAtoms())
+        drawn = Chem.MolFromMolBlock(block, sanitize=False, removeHs=False, strictParsing=False)
+        if drawn is None:
+            raise ValueError(f"RDKit cannot parse its record {model}")
+        check_size(path, drawn.GetNumAtoms())
+        radicals = _radicals(drawn)
+        drawn.UpdatePropertyCache(strict=False)
+        bare = [atom.GetIdx() for atom in drawn.GetAtoms() for _ in range(atom.GetTotalNumHs())]
+        # Programs that convert a file without charges leave valences open, or overfilled.
+        sound = not (bare or Chem.SanitizeMol(drawn, catchErrors=True))
+    sound &= _radicals(drawn) == radicals
+    sound &= all(bond.GetBondTypeAsDouble() in (1, 1.5, 2, 3) for bond in drawn.GetBonds())
+    items = re.findall(r"(?m)^>.*<(\w+)>.*\n(.*)", data[0])
+    charge, multiplicity = charge_and_multiplicity(" ".join(map("=".join, items)))
     return Structure(
         path,
         drawn.GetConformer().GetPositions(),
         numbered_atoms([symbol_of(atom.GetSymbol()) for atom in drawn.GetAtoms()]),
-        models=len(ends),
+        models=len(parts) // 2,
         bonds=[(bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) for bond in drawn.GetBonds()],
-        has_all_bonds=True,
-        drawn=drawn,
-        charge=Chem.GetFormalCharge(drawn),
+        has_all_bonds=drawn.GetNumBonds() > 0,
+        drawn=drawn if sound else None,
+        charge=Chem.GetFormalCharge(drawn) or (0 if sound else charge),
+        multiplicity=multiplicity or (2 if len(radicals) == 1 else None),
+        radicals=radicals,
+        bare=bare,
     )
 
 
-def read_mol2(path: Path, text: str) -> Structure:
+def _radicals(drawn: Any) -> list[int]:
+    return [a.GetIdx() for a in drawn.GetAtoms() for _ in range(a.GetNumRadicalElectrons())]
+
+
+def read_mol2(path: Path, text: str, model: int) -> Structure:
     """Only the atoms and which are bonded. Programs disagree on MOL2's types and bond orders, and
     RDKit's reader takes one program's, so the orders are worked out as they are for a PDB file."""
     lines = [line.strip() for line in filled_lines(text) if not line.lstrip().startswith("#")]
-    _, *records = "\n".join(lines).split("@<TRIPOS>MOLECULE")
+    _, *records = re.split("(?i)@<TRIPOS>MOLECULE", "\n".join(lines))
     if not records:
         raise ValueError("it has no @<TRIPOS>MOLECULE line")
-    header, *parts = (part.strip().split("\n") for part in records[0].split("@<TRIPOS>"))
-    sections = {name: [line.split() for line in rows] for name, *rows in parts}
+    record = re.split("(?i)@<TRIPOS>", chosen(path, records, model))
+    header, *parts = (part.strip().split("\n") for part in record)
+    sections = {name.upper(): [line.split() for line in rows] for name, *rows in parts}
     counts = [line.split() for line in header[:2] if re.fullmatch(r"\d+(\s+\d+)*", line)][-1]
     rows, links = sections.get("ATOM", []), sections.get("BOND", [])
     if len(rows) < int(counts[0]) or counts[1:] and len(links) < int(counts[1]):
@@ -58,19 +82,25 @@ def read_mol2(path: Path, text: str) -> Structure:
     if any(row[5].upper() in ("LP", "DU") for row in rows):
         raise InputError(f"{path} has lone pairs or dummy atoms; save it without them")
     # A type such as C.3 or Cl is an element. Where they are a force field's, names must tell.
-    sybyl = any("." in row[5] for row in rows)
-    atoms = tuple(
-        Atom(row[1], symbol_of(row[5].split(".")[0]) if sybyl else UNKNOWN, "MOL", 1)
-        for row in rows
-    )
+    sybyl = any("." in row[5] for row in rows) or all(row[5] in NUMBER for row in rows)
+    atoms = []
+    for number, name, *_, kind in (row[:6] for row in rows):
+        kind = kind.split(".")[0]
+        name = name if re.search("[A-Za-z]", name) else kind + number
+        atoms.append(Atom(name, symbol_of(kind) if sybyl else UNKNOWN, "MOL", 1))
     index = {row[0]: n for n, row in enumerate(rows)}
-    partial = [float(row[8]) for row in rows if len(row) > 8]
+    marks = pairwise(sections.get("UNITY_ATOM_ATTR", []))  # an atom's number, then its charge
+    formal = {atom[0]: int(mark[1]) for atom, mark in marks if mark[0] == "charge"}
+    partial = sum(float(row[8]) for row in rows if len(row) > 8)
+    # Some schemes leave an ion's charge out, so a total of 0 says nothing, and nor does a fraction.
+    whole = round(partial) if abs(partial - round(partial)) < 0.1 else 0
     return Structure(
         path,
         np.array([row[2:5] for row in rows], float),
-        atoms,
+        tuple(atoms),
         models=len(records),
-        bonds=[(index[link[1]], index[link[2]]) for link in links],
+        bonds=[(index[link[1]], index[link[2]]) for link in links if link[3:4] != ["nc"]],
         has_all_bonds=bool(links),
-        charge=round(sum(partial)) or None,  # some schemes leave an ion's charge out
+        charge=None if formal else whole or None,
+        formal=[formal.get(row[0], 0) for row in rows],
     )

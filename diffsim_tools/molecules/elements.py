@@ -32,9 +32,11 @@ NUMBER = {symbol: number for number, symbol in enumerate(SYMBOLS, 1)}
 MASS = dict(zip(SYMBOLS, map(float, _TABLE[1::3]), strict=True))
 RADIUS = dict(zip(SYMBOLS, map(float, _TABLE[2::3]), strict=True))
 UNKNOWN = "X"
+COMMON = "H C N O F P S Cl Br I".split()
 
 # Isotopes, and the CH, CH₂ and CH₃ of force fields that merge hydrogens into their carbon.
-_ALSO = {"H": (2.014,), "C": (13.003, 13.019, 14.027, 15.035), "N": (15.0,), "O": (17.999,)}
+_ALSO = {2.014: "H", 3.016: "H", 13.003: "C", 15.0: "N", 17.999: "O"}
+_ALSO |= dict.fromkeys([13.019, 14.027, 15.035], "C")
 
 
 def symbol_of(text: str) -> str:
@@ -65,26 +67,24 @@ def true_masses(masses: np.ndarray, bonds: Sequence[tuple[int, int]]) -> np.ndar
     for bond in bonds:
         for hydrogen, heavy in bond, bond[::-1]:
             if masses[hydrogen] < 4.5 and degree[hydrogen] == 1:  # a methyl carbon can be as light
-                true[heavy] += masses[hydrogen] - MASS["H"]
+                isotope = round(masses[hydrogen], 3) in _ALSO  # which has taken nothing
+                true[heavy] += (masses[hydrogen] - MASS["H"]) * (not isotope)
                 true[hydrogen] = MASS["H"]
     return true
 
 
-def has_mass(element: str, mass: float) -> bool:
-    near = abs(mass - MASS.get(element, 0)) < 0.2
-    return near or any(abs(mass - other) < 0.01 for other in _ALSO.get(element, ()))
-
-
 def from_masses(masses: np.ndarray, bonds: Sequence[tuple[int, int]]) -> list[str]:
-    """The element of each mass, be the hydrogens plain, deuterium or repartitioned."""
+    """The element of each mass, be the hydrogens plain, heavy or repartitioned."""
 
     def element(mass: float) -> str:
         nearest = min(SYMBOLS, key=lambda symbol: abs(MASS[symbol] - mass))
-        special = (e for e, others in _ALSO.items() for m in others if abs(mass - m) < 0.01)
-        return next(special, nearest if has_mass(nearest, mass) else UNKNOWN)
+        special = (e for other, e in _ALSO.items() if abs(mass - other) < 0.01)
+        return next(special, nearest if abs(MASS[nearest] - mass) < 0.2 else UNKNOWN)
 
-    plain, restored = ([element(m) for m in each] for each in (masses, true_masses(masses, bonds)))
-    return restored if restored.count(UNKNOWN) <= plain.count(UNKNOWN) else plain
+    restored = true_masses(masses, bonds)
+    plain = np.where(restored == MASS["H"], restored, masses)
+    options = ([element(mass) for mass in each] for each in (restored, plain))
+    return min(options, key=lambda elements: sum(e not in COMMON for e in elements))
 
 
 def formula(elements: Iterable[str]) -> str:

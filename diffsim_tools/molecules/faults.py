@@ -18,7 +18,7 @@ from diffsim_tools.molecules.structures import Structure
 OVERLAP = 0.5  # Å, well under any bond
 STRAINED = 0.6  # Å between a bond's length and the force field's
 WATERS = {"HOH", "WAT", "SOL", "H2O", "DOD", "TIP", "TIP3", "TIP4", "TP3", "T3P", "SPC"}
-ADD_HYDROGENS = "add them, as with OpenMM's Modeller or RDKit's AddHs"
+ADD_HYDROGENS = "add them, as with OpenMM's Modeller or RDKit's AddHs(addCoords=True)"
 
 
 def check_solvent(path: Path, atoms: Sequence[Atom]) -> None:
@@ -43,6 +43,12 @@ def check_elements(path: Path, atoms: Sequence[Atom]) -> None:
 
 
 def check_overlap(path: Path, atoms: Sequence[Atom], xyz: np.ndarray) -> None:
+    unplaced = [a for a, r in zip(atoms, xyz, strict=True) if a.element == "H" and not r.any()]
+    if len(unplaced) > 1:
+        raise InputError(
+            f"{len(unplaced)} hydrogens of {path} have no coordinates, as all are at 0, 0, 0; "
+            f"remove them and {ADD_HYDROGENS}"
+        )
     if pairs := KDTree(xyz).query_pairs(OVERLAP):
         r, i, j = min((np.linalg.norm(xyz[i] - xyz[j]), i, j) for i, j in pairs)
         raise InputError(
@@ -104,12 +110,27 @@ def open_carbons(graph: Graph, xyz: np.ndarray) -> list[int]:
     return found
 
 
-def check_hydrogens(structure: Structure) -> None:
+def check_hydrogens(structure: Structure, allowed: int = 0) -> None:
     """This judges by shape, so it is for structures whose bond orders are not known."""
     path, graph = structure.path, structure.graph()
-    if gaps := open_carbons(graph, structure.positions):
-        where = f"at {structure.atoms[gaps[0]]}" if "H" in graph.elements else "altogether"
-        raise InputError(f"{path} is missing hydrogens {where}; {ADD_HYDROGENS}")
+    if len(gaps := open_carbons(graph, structure.positions)) > allowed:
+        where = f"on carbon, first at {structure.atoms[gaps[0]]}"
+        where = where if "H" in graph.elements else "altogether"
+        unless = ", or give a `calculator` and the `multiplicity` of the radical" * allowed
+        raise InputError(f"{path} is missing hydrogens {where}; {ADD_HYDROGENS}{unless}")
+
+
+def check_drawn_hydrogens(structure: Structure, charge: int | None) -> None:
+    """A MOL file may leave hydrogens to be understood, but each needs a position. An anion whose
+    formal charges were lost looks the same, so it passes if the `charge` makes up for them."""
+    bare, as_ion = structure.bare, (structure.charge or 0) - len(structure.bare)
+    if bare and charge != as_ion:
+        polar = all(structure.elements[n] != "C" for n in bare) and len(bare) < 5
+        unless = f", or give the `charge` {as_ion} if it lacks only its formal charges" * polar
+        raise InputError(
+            f"{structure.path} is missing hydrogens ({len(bare)} in all, the first at "
+            f"{structure.atoms[bare[0]]}); {ADD_HYDROGENS}{unless}"
+        )
 
 
 def check_one_piece(path: Path, atoms: Sequence[Atom], bonds: Sequence[Bond]) -> None:
@@ -142,7 +163,11 @@ def check_lengths(
     if bond := strained_bond(lengths, xyz):
         i, j = bond
         r, remedy = np.linalg.norm(xyz[i] - xyz[j]), "check the atoms' order and units"
-        if r > 8:
+        if any(atoms[n].element == "H" and not xyz[n].any() for n in bond):
+            remedy = (
+                f"remove the hydrogen at 0, 0, 0, which has no coordinates, and {ADD_HYDROGENS}"
+            )
+        elif r > 8:
             remedy += ", and make the molecule whole if it is split across a periodic box"
         raise InputError(
             f"the force field does not fit {path}: the bond {atoms[i]}–{atoms[j]} is {r:.2f} Å "

@@ -4,7 +4,9 @@ import io
 import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io import netcdf_file
@@ -16,9 +18,8 @@ from diffsim_tools.molecules import drawings
 from diffsim_tools.molecules.elements import UNKNOWN, from_name, symbol_of
 from diffsim_tools.molecules.geometry import cell_vectors, made_whole
 from diffsim_tools.molecules.molecule import Atom
-from diffsim_tools.molecules.structures import Structure, check_size, numbered_atoms
+from diffsim_tools.molecules.structures import Structure, check_size, chosen
 from diffsim_tools.molecules.text import (
-    as_file,
     decode,
     filled_lines,
     parsing,
@@ -26,6 +27,7 @@ from diffsim_tools.molecules.text import (
     suffix_of,
     truncated,
 )
+from diffsim_tools.molecules.xyz import read_xyz
 
 # Files that are no structure, or that we cannot read, by what they are.
 OTHERS = {
@@ -41,24 +43,26 @@ OTHERS = {
 }
 
 
-def read_structure(path: Path) -> Structure:
+def read_structure(path: Path, model: int = 1) -> Structure:
+    """Models, frames or records are counted from 1."""
     data, suffix = read_bytes(path), suffix_of(path)
     if data.startswith((b"CDF\1", b"CDF\2")):
         with parsing(path, "an Amber NetCDF file"):
-            structure = _netcdf(path, data)
+            structure = _netcdf(path, data, model)
     elif data.startswith((b"\x89HDF", b"CDF\5")):
         raise InputError(f"{path} is HDF5 or a newer NetCDF; save it as NetCDF 3, or as a PDB file")
     elif suffix in READERS:
         kind, reader = READERS[suffix]
         text = decode(path, data)
-        if reader is _amber and _is_charmm(text):
+        if reader is _amber and re.match(r"(?s)\s*\*.*\n *\d+ +\d+ +\w*[A-Za-z]", text):  # names
             kind, reader = "a CHARMM coordinate file", _charmm
         with parsing(path, kind):
-            structure = reader(path, text)
+            structure = reader(path, text, model)
     else:
         kinds = (kind for kind, suffixes in OTHERS.items() if suffix in suffixes.split())
         kind = next(kinds, "not a known kind of structure")
         raise InputError(f"{path} is {kind}; give one of {', '.join(sorted(READERS))}")
+    chosen(path, range(structure.models), model)
     check_size(path, len(structure.positions))
     if not np.abs(structure.positions).max() < 1e6:
         raise InputError(f"{path} has coordinates that are not finite; save an earlier frame")
@@ -83,66 +87,94 @@ def _atoms(rows: Iterable[tuple[str, str, str, Hashable]]) -> tuple[Atom, ...]:
     )
 
 
-def _pdb(path: Path, text: str) -> Structure:
+def _first_locations(
+    rows: Iterable[tuple[Any, Hashable, str | None]],
+) -> list[tuple[Any, Hashable]]:
+    """From each atom's record, residue and alternative location, if any: each residue's first."""
+    first: dict[Hashable, str] = {}
+    return [(row, key) for row, key, at in rows if not at or first.setdefault(key, at) == at]
+
+
+def _pdb(path: Path, text: str, model: int) -> Structure:
     """Read here, column by column, as OpenMM's reader drops the atoms whose names repeat."""
-    lines, records, chain = filled_lines(text), [], 0
-    models, ended, cell = 0, True, None
-    location: dict[str, str] = {}  # of a residue's alternative locations, the first is used
-    for line in lines:
+    text = "\n".join(lines := filled_lines(text))
+    parts = re.split(r"(?m)^(?:END(?!ROOT|BRANCH)|MODEL).*", text)  # VMD parts frames with END
+    models = [part for part in parts if re.search(r"(?m)^(ATOM|HETATM)", part)]
+    if not models:
+        raise InputError(f"{path} has no ATOM or HETATM records; give a PDB file with coordinates")
+    rows, chain, found = chosen(path, models, model).split("\n"), 0, []
+    for line in rows:
+        chain += line.startswith("TER")
         if line.startswith(("ATOM", "HETATM")):
-            models, ended = models + ended, False
-            if models > 1:
-                continue
             if len(line) < 54:
-                if line is lines[-1]:
+                if line == lines[-1]:
                     raise truncated(path, f"at {line.strip()!r}")
                 raise ValueError(f"{line.strip()!r} is not in the format's fixed columns")
-            if line[16] == " " or location.setdefault(line[21:27], line[16]) == line[16]:
-                records.append((f"{line:<80}", chain))
-        elif line.startswith(("END", "MODEL")):  # VMD parts its frames with a plain END
-            ended = True
-        elif line.startswith("TER"):
-            chain += 1
-        elif line.startswith("CRYST1") and models <= 1 and cell is None:
-            numbers = [float(word) for word in re.findall(r"\d+\.\d+", line[6:54])]
-            cell = cell_vectors(numbers[:3], numbers[3:]) if len(numbers) == 6 else None
-    if not records:
-        raise InputError(f"{path} has no ATOM or HETATM records; give a PDB file with coordinates")
+            found.append((line, (chain, line[21:27]), line[16].strip()))
+    records = _first_locations(found)
     xyz = np.array([[float(line[n : n + 8]) for n in (30, 38, 46)] for line, _ in records])
     atoms = _atoms(
-        (
-            line[12:16].strip(),
-            line[76:78].strip("0123456789"),
-            line[17:21].strip(),
-            (n, line[21:27]),
-        )
-        for line, n in records
+        (line[12:16].strip(), line[76:78].strip("0123456789+-"), line[17:21].strip(), residue)
+        for line, residue in records
     )
     index, bonds = {line[6:11].strip(): n for n, (line, _) in enumerate(records)}, []
-    for line in lines:
+    for line in [row for row in rows if "CONECT" in row] or lines:  # a model may have its own
         if line.startswith("CONECT"):
             first, *others = (index.get(line[n : n + 5].strip()) for n in range(6, 31, 5))
             bonds += [(first, n) for n in others if first is not None and n not in (None, first)]
-    return Structure(path, xyz, atoms, models, cell, bonds)
+    boxes = re.findall(r"(?m)^CRYST1(.{,48})", text) or [""]  # one for all models, or for each
+    box = [float(word) for word in re.findall(r"\d+\.\d+", boxes[:model][-1])]
+    cell = cell_vectors(box[:3], box[3:]) if len(box) == 6 else None
+    signs = (re.search(r"\d?[+-]\d?$", line[76:].rstrip()) for line, _ in records)  # as in O1-
+    formal = [int(s[0].strip("+-") or 1) * (-1 if "-" in s[0] else 1) if s else 0 for s in signs]
+    return Structure(path, xyz, atoms, len(models), cell, bonds, formal=formal)
 
 
-def _mmcif(path: Path, text: str) -> Structure:
-    app, unit = require("openmm.app", "openmm"), require("openmm.unit", "openmm")
+def _mmcif(path: Path, text: str, model: int) -> Structure:
+    """By OpenMM's parser, but not its PDBxFile, which drops charges and atoms of the same name."""
+    parser, blocks = require("openmm.app.internal.pdbx.reader.PdbxReader", "openmm"), list[Any]()
     if "_atom_site.Cartn_x" not in text:
         raise InputError(
             f"{path} has no _atom_site.Cartn_x, so it is a crystal's or a dictionary's CIF and not "
             "an mmCIF structure; save the molecule as a PDB or SDF file"
         )
-    file = app.PDBxFile(io.StringIO(text))
-    atoms = _atoms(
-        (a.name, a.element.symbol if a.element else "", a.residue.name, a.residue.index)
-        for a in file.topology.atoms()
+    parser.PdbxReader(io.StringIO(text)).read(blocks)
+
+    def table(name: str) -> list[dict[str, str]]:
+        """The author's names and numbers take the place of the labels, where there are any."""
+        found = blocks[0].getObj(name)
+        rows = (
+            [dict(zip(found.getAttributeList(), r, strict=True)) for r in found.getRowList()]
+            if found
+            else []
+        )
+        rows = [{key: v for key, v in sorted(row.items())[::-1] if v not in ".?"} for row in rows]
+        return [{re.sub("^(auth|label)_", "", key): v for key, v in row.items()} for row in rows]
+
+    sites = table("atom_site")
+    models = [list(rows) for _, rows in groupby(sites, lambda r: r.get("pdbx_PDB_model_num"))]
+    rows = _first_locations(
+        (
+            row,
+            (row.get("asym_id"), row.get("seq_id"), row.get("pdbx_PDB_ins_code")),
+            row.get("alt_id"),
+        )
+        for row in chosen(path, models, model)
     )
-    box = file.topology.getPeriodicBoxVectors()
-    cell = None if box is None else np.array(box.value_in_unit(unit.angstrom))
-    bonds = [(a.index, b.index) for a, b in file.topology.bonds()]
-    xyz = np.array(file.positions.value_in_unit(unit.angstrom))
-    return Structure(path, xyz, atoms, file.getNumFrames(), cell, bonds)
+    atoms = _atoms(
+        (r.get("atom_id", ""), r.get("type_symbol", ""), r.get("comp_id", "MOL"), key)
+        for r, key in rows
+    )
+    xyz = np.array([[row[f"Cartn_{axis}"] for axis in "xyz"] for row, _ in rows], float)
+    box = [
+        float(v)
+        for row in table("cell")
+        for key, v in sorted(row.items())
+        if re.fullmatch("(angle|length)_[a-z]+", key)
+    ]
+    cell = cell_vectors(box[3:], box[:3]) if len(box) == 6 else None
+    formal = [int(row.get("pdbx_formal_charge", 0)) for row, _ in rows]
+    return Structure(path, xyz, atoms, len(models), cell, formal=formal)
 
 
 def _counted(text: str, pattern: str) -> list[str]:
@@ -154,96 +186,59 @@ def _counted(text: str, pattern: str) -> list[str]:
     return lines[counts[-1] :]  # the title may be a number too
 
 
-def _amber(path: Path, text: str) -> Structure:
-    app, unit = require("openmm.app", "openmm"), require("openmm.unit", "openmm")
+def _amber(path: Path, text: str, model: int) -> Structure:
+    """Coordinates, then perhaps velocities, then perhaps a box, in fields of twelve columns."""
     if any(re.fullmatch(r"([ \d-]{4}\.\d{3}){10}", line) for line in filled_lines(text)[:2]):
         raise InputError(f"{path} is an Amber text trajectory; save one frame as a restart file")
-    lines = _counted(text, r"\s*\d+(\s+\S+){0,2}")
-    check_size(path, atoms := int(lines[0].split()[0]))
-    if len(lines[-1]) % 12 or sum(len(line) // 12 for line in lines[1:]) < 3 * atoms:
-        if any(len(line) % 12 for line in lines[1:-1]):
-            raise ValueError("its numbers do not take twelve columns each")
-        raise truncated(path, f"at {lines[-1].strip()!r}")
-    with as_file(["title", *lines]) as name:
-        file = app.AmberInpcrdFile(name)
-    cell = np.array([v.value_in_unit(unit.angstrom) for v in file.boxVectors or ()])
-    xyz = np.array(file.positions.value_in_unit(unit.angstrom))
-    return Structure(path, xyz, cell=cell if len(cell) else None)
+    first, *lines = _counted(text, r"\s*\d+(\s+\S+){0,2}")
+    check_size(path, atoms := int(first.split()[0]))
+    if any(len(line) % 12 for line in lines[:-1]):
+        raise ValueError("its numbers do not take twelve columns each")
+    if len(fields := "".join(lines)) % 12 or len(fields) < 36 * atoms:
+        raise truncated(path, f"at {[first, *lines][-1].strip()!r}")
+    xyz, rest = np.split(np.array(re.findall(".{12}", fields), float), [3 * atoms])
+    box = [*rest[3 * atoms :], 90, 90, 90] if len(rest) >= 3 * atoms else [*rest, 90, 90, 90]
+    cell = cell_vectors(box[:3], box[3:6]) if len(box) > 3 else None
+    return Structure(path, xyz.reshape(-1, 3), cell=cell)
 
 
-def _netcdf(path: Path, data: bytes) -> Structure:
+def _netcdf(path: Path, data: bytes, model: int) -> Structure:
     """An Amber restart, or a trajectory, whose arrays have one more axis."""
     with netcdf_file(io.BytesIO(data)) as file:
         arrays = {name: np.array(item.data) for name, item in file.variables.items()}
     frames = arrays["coordinates"].astype(float).reshape(-1, *arrays["coordinates"].shape[-2:])
-    cell = None
+    xyz, cell = chosen(path, list(frames), model), None
     if "cell_lengths" in arrays:
-        cell = cell_vectors(arrays["cell_lengths"].flat[:3], arrays["cell_angles"].flat[:3])
-    return Structure(path, frames[0].reshape(-1, 3), models=len(frames), cell=cell)
+        box = (arrays[name].reshape(-1, 3)[model - 1] for name in ("cell_lengths", "cell_angles"))
+        cell = cell_vectors(*box)
+    return Structure(path, xyz.reshape(-1, 3), models=len(frames), cell=cell)
 
 
-def _is_charmm(text: str) -> bool:
-    """Its title lines begin with a star, and its atoms have names, which Amber's have not."""
-    lines = filled_lines(text)
-    return lines[0].startswith("*") and bool(re.match(r"\s*\d+\s+\d+\s+\w*[A-Za-z]", lines[-1]))
-
-
-def _charmm(path: Path, text: str) -> Structure:
-    app, unit = require("openmm.app", "openmm"), require("openmm.unit", "openmm")
+def _charmm(path: Path, text: str, model: int) -> Structure:
     count, *lines = (line for line in filled_lines(text) if not line.startswith("*"))
-    if len(lines) < int(count.split()[0]) or len(lines[-1].split()) < len(lines[0].split()):
+    rows = [re.sub(r"(?<=\d)-", " -", line).split() for line in lines[: int(count.split()[0])]]
+    if len(rows) < int(count.split()[0]) or len(rows[-1]) < len(rows[0]):
         raise truncated(path, f"at {lines[-1].strip()!r}")
-    with as_file(["* title", "*", count, *lines]) as name:
-        file = app.CharmmCrdFile(name)
-    rows = zip(file.attype, file.resname, file.resno, strict=True)
-    atoms = _atoms((name, "", residue, number) for name, residue, number in rows)
-    return Structure(path, np.array(file.positions.value_in_unit(unit.angstrom)), atoms)
+    atoms = _atoms((row[3], "", row[2], row[1]) for row in rows)
+    return Structure(path, np.array([row[4:7] for row in rows], float), atoms)
 
 
-def _gro(path: Path, text: str) -> Structure:
+def _gro(path: Path, text: str, model: int) -> Structure:
     """Read here, as OpenMM's reader takes only the usual three decimals."""
     lines = _counted(text, r"\s*\d+")
     check_size(path, count := int(lines[0]))
-    if len(lines) < count + 2:
+    starts = [n for n, line in enumerate(lines) if line == lines[0]]
+    rows = lines[chosen(path, starts, model) + 1 :][: count + 1]
+    if len(rows) <= count:
         raise truncated(path, f"at {lines[-1].strip()!r}")
-    rows = lines[1 : count + 1]
+    box = np.array([*rows.pop().split(), *[0] * 6][:9], float)  # the diagonal comes first
     width = len(rows[0][20:].split(".")[1]) + 1  # from one decimal point to the next
     nm = np.array([[row[20 + n * width :][:width] for n in range(3)] for row in rows], float)
     atoms = _atoms((row[10:15].strip(), "", row[5:10].strip(), row[:5]) for row in rows)
-    box = np.array([*lines[count + 1].split(), *[0] * 6][:9], float)  # the diagonal comes first
-    cell = box[[[0, 3, 4], [5, 1, 6], [7, 8, 2]]]
-    return Structure(path, NM * nm, atoms, lines.count(lines[0]), NM * cell)
+    return Structure(path, NM * nm, atoms, len(starts), NM * box[[[0, 3, 4], [5, 1, 6], [7, 8, 2]]])
 
 
-def _xyz(path: Path, text: str) -> Structure:
-    """A count, a comment that may be blank, and a line for each atom."""
-    first, *lines = filled_lines(text)
-    if not first.strip().isdecimal():
-        raise ValueError("its first line is not a count of atoms")
-    check_size(path, count := int(first))
-    is_atom = re.compile(r"\s*\w+(\s+([-+]?[\d.]+([eEdD][-+]?\d+)?|-?nan|-?inf)){3}(\s|$)").match
-    frame = lines[: next((n for n, line in enumerate(lines) if n and line == first), len(lines))]
-    comment = frame.pop(0) if frame and (len(frame) > count or not is_atom(frame[0])) else ""
-    if len(frame) < count or frame[-1] is lines[-1] and len(frame[count - 1].split()) < 4:
-        raise truncated(path, f"before the end of its {count} atoms")
-    if bad := next((line for line in frame[:count] if not is_atom(line)), None):
-        raise ValueError(f"{bad.strip()!r} is not an element and three numbers")
-    if is_atom(comment) or any(map(is_atom, frame[count:])):
-        raise ValueError(f"it has more atoms than the {count} of its first line")
-    rows = [line.split() for line in frame[:count]]
-    xyz = np.array([[float(word.lower().replace("d", "e")) for word in row[1:4]] for row in rows])
-    symbols = [row[0] if row[0].isdecimal() else re.sub(r"[\d_].*", "", row[0]) for row in rows]
-    structure = Structure(path, xyz, numbered_atoms(list(map(symbol_of, symbols))))
-    structure.models += lines[count:].count(first)
-    if lattice := re.search(r'Lattice="([^"]*)"', comment):
-        structure.cell = np.array(lattice[1].split(), float).reshape(3, 3)
-    for key in "charge", "multiplicity":
-        if stated := re.search(rf"(?<!\S){key}\s*=\s*([-+]?\d+)(\.0*)?(?![\w.])", comment, re.I):
-            setattr(structure, key, int(stated[1]))
-    return structure
-
-
-READERS: dict[str, tuple[str, Callable[[Path, str], Structure]]] = {
+READERS: dict[str, tuple[str, Callable[[Path, str, int], Structure]]] = {
     suffix: (kind, reader)
     for kind, reader, suffixes in [
         ("a PDB file", _pdb, ".pdb .ent"),
@@ -251,7 +246,7 @@ READERS: dict[str, tuple[str, Callable[[Path, str], Structure]]] = {
         ("an Amber coordinate file", _amber, ".inpcrd .rst7 .crd .rst .restrt .ncrst .nc"),
         ("a CHARMM coordinate file", _charmm, ".cor"),
         ("a GROMACS structure", _gro, ".gro"),
-        ("an XYZ file", _xyz, ".xyz .extxyz"),
+        ("an XYZ file", read_xyz, ".xyz .extxyz"),
         ("a MOL or SDF file", drawings.read_sdf, ".sdf .sd .mol"),
         ("a MOL2 file", drawings.read_mol2, ".mol2"),
     ]

@@ -1,11 +1,14 @@
 """What positions alone say: which atoms are bonded, and how a periodic box has split them."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 from diffsim_tools.molecules.elements import RADIUS
 
@@ -43,15 +46,17 @@ def neighbours_of(count: int, bonds: Iterable[Bond]) -> list[list[int]]:
 
 def pieces(count: int, bonds: Iterable[Bond]) -> list[list[int]]:
     """The sets of atoms that the bonds join, in the order of their first atoms."""
-    neighbours, left, found = neighbours_of(count, bonds), set(range(count)), []
-    while left:
-        piece = [min(left)]
-        left.remove(piece[0])
-        for atom in piece:  # which grows as we go
-            piece += (new := left.intersection(neighbours[atom]))
-            left -= new
-        found.append(sorted(piece))
-    return found
+    sets = DisjointSet(range(count))
+    for bond in bonds:
+        sets.merge(*bond)
+    return sorted(map(sorted, sets.subsets()))
+
+
+def superposed(xyz: np.ndarray, onto: np.ndarray) -> np.ndarray:
+    """`xyz`, centred and turned to fit best."""
+    xyz, onto = xyz - xyz.mean(axis=0), onto - onto.mean(axis=0)
+    with warnings.catch_warnings(action="ignore"):  # any turn about a linear molecule fits
+        return Rotation.align_vectors(onto, xyz)[0].apply(xyz)
 
 
 def cell_vectors(lengths: ArrayLike, degrees: ArrayLike) -> np.ndarray | None:

@@ -1,34 +1,61 @@
-"""Bond orders and formal charges, which MMFF94s needs: the file's, or else worked out by RDKit."""
+"""Bond orders and formal charges, which MMFF94s needs: the file's, or else those that fit best."""
 
+import logging
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from diffsim_tools.engines.mmff import ELEMENTS, Mmff
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from diffsim_tools.engines.mmff import Mmff
 from diffsim_tools.errors import InputError, require
-from diffsim_tools.molecules.faults import ADD_HYDROGENS, check_hydrogens
+from diffsim_tools.molecules.faults import check_hydrogens
+from diffsim_tools.molecules.geometry import usual_length
 from diffsim_tools.molecules.structures import Structure
 
-OTHER_FORCES = "give a `topology`, or gfn2-xtb as the `calculator`"
+log = logging.getLogger(__name__)
+
+# For each element of MMFF94: its bonds when neutral, and the penalties for a charge of + and of −.
+VALENCES = {
+    **dict.fromkeys(["H", "F", "Cl", "Br", "I"], (1, 99, 99)),
+    **dict.fromkeys(["C", "Si"], (4, 25, 25)),
+    **{"N": (3, 10, 10), "P": (3, 10, 14), "O": (2, 16, 10), "S": (2, 14, 10)},
+}
+AROMATIC = 3  # the reward for a ring: enough to move a charge, but not to part two
+SINGLE = 1.45  # Å: no C=C bond is so long
+
+# Neutral, next to an opposite charge, an ammonium or the like, or the anion of an oxoacid.
+USUAL = "[+0,$([+]~[-]),$([-]~[+]),$([#7,#15,#16;+;D{3-}]),$([O,S;-;D1]~*~[O,S;D1])]"
+SEPARATED = (
+    "[S,P;+{1-}]-[O;-]",
+    "[S,P;+{1-}]-[S,N;-;D1]",
+    "[S,P;+{1-};D{3-}]-[N,C;-]",
+    "[Cl;+{1-}]-[O-]",
+)
 
 
-def mmff_engine(structure: Structure, charge: int | None) -> Mmff:
+def mmff_engine(structure: Structure) -> Mmff:
     for atom in structure.atoms:
-        if atom.element not in ELEMENTS:
+        if atom.element not in VALENCES:
             raise InputError(
                 f"MMFF94s has no parameters for the element {atom.element} ({atom} of "
-                f"{structure.path}); {OTHER_FORCES}"
+                f"{structure.path}); give a `topology`, or gfn2-xtb as the `calculator`"
             )
     if not structure.drawn:
         check_hydrogens(structure)
-    Chem, rdBase = require("rdkit.Chem", "rdkit"), require("rdkit.rdBase", "rdkit")
-    with rdBase.BlockLogs():
-        molecule = _as_drawn(structure) if structure.drawn else _perceived(structure, charge)
-        Chem.Kekulize(molecule, clearAromaticFlags=True)
-    for atom in molecule.GetAtoms():
-        if atom.GetNumRadicalElectrons():
-            raise InputError(
-                f"{structure.path} is a radical at {structure.atoms[atom.GetIdx()]}, which MMFF94s "
-                "cannot describe; give gfn2-xtb as the `calculator`, with its `multiplicity`"
-            )
+    Chem = require("rdkit.Chem", "rdkit")
+    molecule = Chem.Mol(structure.drawn) if structure.drawn else _perceived(structure)
+    _expand_octets(molecule)
+    if not structure.drawn:
+        _check_usual(structure, molecule)
+    if cumulated := _matches(molecule, "[!D1]=[#6D2]=[!D1]"):
+        log.warning(
+            f"Warning: MMFF94s has no torsion across an allene or cumulene, so the molecule twists "
+            f"freely at {structure.atoms[cumulated[0][1]]}, which it should not; "
+            "give gfn2-xtb as the `calculator`"
+        )
+    Chem.Kekulize(molecule, clearAromaticFlags=True)
     bonds = (
         (bond.GetBeginAtomIdx(), bond.GetEndAtomIdx(), round(bond.GetBondTypeAsDouble()))
         for bond in molecule.GetBonds()
@@ -37,84 +64,94 @@ def mmff_engine(structure: Structure, charge: int | None) -> Mmff:
     return Mmff(tuple(structure.elements), charges, tuple(bonds))
 
 
-def check_drawn_hydrogens(structure: Structure) -> None:
-    """A MOL file may leave hydrogens to be understood, but each needs a position."""
-    molecule = require("rdkit.Chem", "rdkit").Mol(structure.drawn)
-    molecule.UpdatePropertyCache(strict=False)
-    if bare := [atom for atom in molecule.GetAtoms() if atom.GetTotalNumHs()]:
-        raise InputError(
-            f"{structure.path} is missing hydrogens ({sum(a.GetTotalNumHs() for a in bare)} in "
-            f"all, the first at {structure.atoms[bare[0].GetIdx()]}); {ADD_HYDROGENS}"
-        )
+def best_lewis(structure: Structure, rings: Sequence[Sequence[int]] = ()) -> Mmff | None:
+    """Full octets, with the charges that the file marks or else the fewest and likeliest, then the
+    most aromatic `rings`, then π bonds where bonds are shortest. None if no octets can be filled.
+
+    It is an integer program. RDKit's DetermineBondOrders takes the first structure that it finds,
+    and finds none for some as plain as a phosphonium or trinitrotoluene.
+    """
+    graph, xyz = structure.graph(), structure.positions
+    elements, bonds, count = graph.elements, graph.bonds, len(xyz)
+    if not set(elements) <= set(VALENCES):
+        return None
+    valence, plus, minus = np.array([VALENCES[element] for element in elements]).T
+    ends = np.array([[n in bond for bond in bonds] for n in range(count)], float)
+    lacking = valence - ends.sum(axis=1)
+    stretch = [math.dist(xyz[i], xyz[j]) / usual_length(elements[i], elements[j]) for i, j in bonds]
+
+    # The unknowns: each bond's first and second π bond, each atom's + and −, each ring's
+    # aromaticity, and the size of the total charge. Each row here picks one out.
+    counts = [len(bonds), len(bonds), count, count, len(rings)]
+    first, second, up, down, aromatic, size = np.split(np.eye(sum(counts) + 1), np.cumsum(counts))
+    pi, marked = first + second, np.sign(structure.formal or np.zeros(count))
+    cost = np.where(marked > 0, -1, plus) @ up + np.where(marked < 0, -1, minus) @ down
+    cost += 5 * (np.array(stretch) - 0.9) @ pi + second.sum(axis=0)  # an azide is N=N=N
+    cost += 2 * size[0] - AROMATIC * aromatic.sum(axis=0)
+    most = 1 + 99 * size[0] + np.maximum(-lacking - 1, 0) @ up  # a sulfone's S is 2+, for now
+    total = (up - down).sum(axis=0)
+    gained = np.where(valence == 4, -1, 1)[:, None] * up - down  # a carbocation has lost a bond
+    rules = [
+        LinearConstraint(ends @ pi - gained, lacking, lacking),
+        LinearConstraint([size[0] - total, size[0] + total], 0),
+    ]
+    if structure.charge is not None:
+        rules.append(LinearConstraint(total, structure.charge, structure.charge))
+    in_rings = np.array([any({i, j} <= set(ring) for ring in rings) for i, j in bonds])
+    for ring, flag in zip(rings, aromatic, strict=True):  # all six atoms, or four of five, have a π
+        inside = (ends[list(ring)].sum(axis=0) * in_rings) @ pi
+        rules.append(LinearConstraint(inside - len(ring) // 2 * 2 * flag, 0))
+    x = milp(cost, integrality=1, bounds=Bounds(0, most), constraints=rules).x
+    if x is None:
+        return None
+    orders = ((i, j, 1 + round(n)) for (i, j), n in zip(bonds, pi @ x, strict=True))
+    return Mmff(tuple(elements), tuple(map(round, (up - down) @ x)), tuple(orders))
 
 
-def _as_drawn(structure: Structure) -> Any:
-    Chem = require("rdkit.Chem", "rdkit")
-    molecule = Chem.Mol(structure.drawn)
-    orders = {bond.GetBondTypeAsDouble() for bond in molecule.GetBonds()}
-    problems = Chem.DetectChemistryProblems(molecule)
-    if problems or not orders <= {1, 1.5, 2, 3}:
-        atoms = [problem.GetAtomIdx() for problem in problems if hasattr(problem, "GetAtomIdx")]
-        where = f" at {structure.atoms[atoms[0]]}" if atoms else ""
-        raise InputError(
-            f"the bond orders and charges of {structure.path} do not add up{where}; "
-            "correct them, or give the structure as a PDB or XYZ file, which has none"
-        )
-    Chem.SanitizeMol(molecule)
-    return molecule
-
-
-def _perceived(structure: Structure, charge: int | None) -> Any:
-    """With no charge stated, an ion is accepted only if it is a usual one. Any other is more
-    likely a molecule that has lost a hydrogen."""
-    Chem = require("rdkit.Chem", "rdkit")
-    determine = require("rdkit.Chem.rdDetermineBonds", "rdkit").DetermineBondOrders
-    single = tuple((i, j, 1) for i, j in structure.graph().bonds)
-    skeleton = Mmff(tuple(structure.elements), (0,) * len(structure.atoms), single)
-    for total in (0, 1, -1, 2, -2, 3, -3, 4, -4) if charge is None else (charge,):
-        molecule = skeleton.to_rdkit()
-        try:
-            determine(molecule, charge=total, embedChiral=False, maxIterations=100_000)
-            Chem.SanitizeMol(molecule)
-        except (ValueError, RuntimeError):
-            continue
-        _expand_octets(molecule)
-        if Chem.GetFormalCharge(molecule) == total and (
-            charge is not None or all(map(_is_usual, molecule.GetAtoms()))
-        ):
-            return molecule
-    if charge is None:
-        raise InputError(
-            f"{structure.path} is an unusual ion, a radical, or short of a hydrogen, as no usual "
-            "bond orders fit it; add any hydrogen that it lacks, or give its `charge`"
-        )
+def _perceived(structure: Structure) -> Any:
+    Chem, single = require("rdkit.Chem", "rdkit"), ((i, j, 1) for i, j in structure.graph().bonds)
+    skeleton = Mmff(tuple(structure.elements), (0,) * len(structure.atoms), tuple(single))
+    rings = [tuple(ring) for ring in Chem.GetSymmSSSR(skeleton.to_rdkit()) if len(ring) in (5, 6)]
+    if lewis := best_lewis(structure, rings):
+        molecule = lewis.to_rdkit()
+        with require("rdkit.rdBase", "rdkit").BlockLogs():
+            if not Chem.SanitizeMol(molecule, catchErrors=True):
+                return molecule
+    stated = "" if structure.charge is None else f" with a charge of {structure.charge}"
     raise InputError(
-        f"no bond orders fit {structure.path} with a charge of {charge}; "
-        "check `charge` and the hydrogens, or give it as an SDF file"
+        f"no bond orders fit {structure.path}{stated}; check `charge` and the hydrogens or, for a "
+        "radical, give gfn2-xtb as the `calculator`"
     )
 
 
+def _matches(molecule: Any, smarts: str) -> tuple[tuple[int, ...], ...]:
+    return molecule.GetSubstructMatches(require("rdkit.Chem", "rdkit").MolFromSmarts(smarts))
+
+
 def _expand_octets(molecule: Any) -> None:
-    """MMFF94's atom types are defined for S=O and P=O, not for S⁺–O⁻ and P⁺–O⁻."""
+    """MMFF94's atom types are defined for S=O and P=O, not for S⁺–O⁻ and P⁺–O⁻. RDKit's normaliser
+    goes the other way."""
     Chem = require("rdkit.Chem", "rdkit")
-    for bond in molecule.GetBonds():
-        outer, centre = sorted((bond.GetBeginAtom(), bond.GetEndAtom()), key=Chem.Atom.GetDegree)
-        if centre.GetSymbol() in ("S", "P") and centre.GetFormalCharge() > 0:
-            if outer.GetDegree() == 1 and outer.GetFormalCharge() < 0:
-                bond.SetBondType(Chem.BondType.DOUBLE)
-                centre.SetFormalCharge(centre.GetFormalCharge() - 1)
-                outer.SetFormalCharge(0)
-    Chem.SanitizeMol(molecule)
+    for pattern in SEPARATED:
+        while found := _matches(molecule, pattern):
+            molecule.GetBondBetweenAtoms(*found[0]).SetBondType(Chem.BondType.DOUBLE)
+            for atom, change in zip(map(molecule.GetAtomWithIdx, found[0]), (-1, 1), strict=True):
+                atom.SetFormalCharge(atom.GetFormalCharge() + change)
+    Chem.SanitizeMol(molecule, Chem.SANITIZE_ALL ^ Chem.SANITIZE_CLEANUP ^ Chem.SANITIZE_PROPERTIES)
 
 
-def _is_usual(atom: Any) -> bool:
-    """Neutral, an ammonium or the like, the anion of an oxoacid, or next to an opposite charge."""
-    charge, near = atom.GetFormalCharge(), atom.GetNeighbors()
-    if atom.GetNumRadicalElectrons():
-        return False
-    if charge == 0 or any(other.GetFormalCharge() * charge < 0 for other in near):
-        return True
-    if charge > 0:
-        return atom.GetSymbol() in ("N", "P", "S") and atom.GetDegree() > 2
-    ends = [n for n in near[0].GetNeighbors() if n.GetDegree() == 1 and n.GetSymbol() in ("O", "S")]
-    return atom.GetDegree() == 1 and len(ends) > 1
+def _check_usual(structure: Structure, molecule: Any) -> None:
+    """With no charge stated, any but a usual ion is more likely to have lost a hydrogen. And a
+    dication such as a viologen has a neutral twin, which only its lengths tell from it."""
+    xyz, atoms, path = structure.positions, structure.atoms, structure.path
+    long = [(i, j) for i, j in _matches(molecule, "C=C") if math.dist(xyz[i], xyz[j]) > SINGLE]
+    if structure.charge is None and (long or len(_matches(molecule, USUAL)) < len(xyz)):
+        raise InputError(
+            f"{path} is an unusual ion, a radical, or short of a hydrogen, as no usual "
+            "bond orders fit it; add any hydrogen that it lacks, or give its `charge`"
+        )
+    for i, j in long[:1]:
+        log.warning(
+            f"Warning: {atoms[i]}–{atoms[j]} of {path} is taken for a double bond, though it is "
+            "as long as a single one; give an SDF file, which states the bond orders"
+        )

@@ -4,7 +4,7 @@ import logging
 import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ from diffsim_tools.engines.adapter import Engine, Failed, started
 from diffsim_tools.engines.calculators import calculator_engine
 from diffsim_tools.errors import InputError, brief
 from diffsim_tools.molecules import faults
-from diffsim_tools.molecules.elements import MASS, NUMBER, UNKNOWN, from_masses, has_mass
+from diffsim_tools.molecules.charges import check_assumed, settled
+from diffsim_tools.molecules.elements import COMMON, MASS, NUMBER, UNKNOWN, from_masses
 from diffsim_tools.molecules.ff19sb import ff19sb_system, may_be_peptide, standard_names
 from diffsim_tools.molecules.formats import read_structure
 from diffsim_tools.molecules.geometry import Bond, perceive_bonds, pieces, usual_length
-from diffsim_tools.molecules.lewis import check_drawn_hydrogens, mmff_engine
+from diffsim_tools.molecules.lewis import mmff_engine
 from diffsim_tools.molecules.matching import Graph, match, same_names
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from diffsim_tools.molecules.openmm_system import (
@@ -35,80 +36,91 @@ from forcefield import Parameters
 
 log = logging.getLogger(__name__)
 
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Forces:
+    """The user's choices, as `load_molecule` explains them."""
+
+    topology: PathLike | None = None
+    solvent: str | None = None
+    calculator: Any = None
+    charge: int | None = None
+    multiplicity: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.solvent not in (None, "implicit"):
+            raise InputError(
+                f"`solvent` {self.solvent!r} is not known; give implicit, or leave it out"
+            )
+        for name in "topology", "solvent":
+            if getattr(self, name) and self.calculator is not None:
+                raise InputError(f"a `calculator` gives all the forces itself; leave `{name}` out")
+        for name in "charge", "multiplicity":
+            if not isinstance(value := getattr(self, name), numbers.Integral | None):
+                raise InputError(f"`{name}` is {value!r}; give a whole number")
+        if self.calculator is None and self.multiplicity not in (None, 1):
+            raise InputError("a force field has no spin; for a `multiplicity`, give a `calculator`")
+
 
 def load_molecule(
-    coordinates: str | os.PathLike[str],
-    topology: str | os.PathLike[str] | None = None,
+    coordinates: PathLike,
+    topology: PathLike | None = None,
     *,
     solvent: str | None = None,
     calculator: Any = None,
     charge: int | None = None,
     multiplicity: int | None = None,
+    model: int = 1,
 ) -> Molecule:
     """A molecule, with `.potential`, `.positions` (dof,) and `.masses` (atoms,).
 
-    `coordinates` is a structure file (docs/files.md), of whose models the first is used. The forces
+    `coordinates` is a structure file (docs/files.md), whose models are counted from 1. The forces
     (docs/engines.md) are those of `topology`, an Amber prmtop or a serialised OpenMM System, or of
     `calculator`, which is "gfn2-xtb" or an ASE calculator. With neither, they are ff19SB's for a
     peptide and MMFF94s's for anything else. `solvent="implicit"` adds water as OBC2.
     """
-    structure = read_structure(Path(coordinates))
-    return build_molecule(structure, topology, solvent, calculator, charge, multiplicity)
+    forces = Forces(topology, solvent, calculator, charge, multiplicity)
+    return build_molecule(forces, read_structure(Path(coordinates), model))
 
 
-def build_molecule(
-    structure: Structure,
-    topology: str | os.PathLike[str] | None,
-    solvent: str | None,
-    calculator: Any,
-    charge: int | None,
-    multiplicity: int | None,
-) -> Molecule:
-    _check_choices(topology, solvent, calculator, charge, multiplicity)
-    path, wet = structure.path, solvent is not None
-    if topology:
+def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> Molecule:
+    """The `others` are further structures of it, whose files may state its charge too."""
+    path, reactive = structure.path, forces.calculator is not None
+    if not forces.topology:
+        if not structure.atoms:
+            raise InputError(f"{path} holds only coordinates; give its prmtop as `topology`")
+        check_alone(structure, reactive)
+        faults.check_drawn_hydrogens(structure, forces.charge)
+    # One with other atoms is refused later, with the difference named.
+    alike = [other for other in others if sorted(other.elements) == sorted(structure.elements)]
+    charge, multiplicity = settled(
+        [structure, *alike], forces.charge, forces.multiplicity, reactive
+    )
+    structure = replace(structure, charge=charge, multiplicity=multiplicity)
+    if forces.topology:
         faults.check_solvent(path, structure.atoms)
-        return _from_topology(structure, read_topology(Path(topology), wet), wet, charge)
-    if not structure.atoms:
-        raise InputError(f"{path} holds only coordinates; give its prmtop as `topology`")
-    check_alone(structure, reactive=calculator is not None)
-    if structure.drawn and charge not in (None, structure.charge):
-        raise InputError(
-            f"the formal charges in {path} add up to {structure.charge}, not {charge}; "
-            "correct the file, or leave `charge` out"
-        )
-    if calculator is not None:
-        return _from_calculator(structure, calculator, charge, multiplicity)
+        topology = read_topology(Path(forces.topology), bool(forces.solvent))
+        return _from_topology(structure, topology, forces)
+    if reactive:
+        return _from_calculator(structure, forces.calculator)
     # A file with its own bonds is a small molecule's, unless only ff19SB can give it a solvent.
-    if (wet or not structure.has_all_bonds) and may_be_peptide(structure):
+    if (forces.solvent or not structure.has_all_bonds) and may_be_peptide(structure):
         if found := ff19sb_system(structure):
             system, atoms = found
-            bonds = sorted(bonds_of(system))
-            return _from_system(system, atoms, bonds, structure, "ff19SB", wet, charge)
+            return _from_system(
+                system, atoms, sorted(bonds_of(system)), structure, "ff19SB", forces
+            )
         log.info(f"ff19SB lacks some residue or terminus of {path}")
     faults.check_one_piece(path, structure.atoms, structure.graph().bonds)
-    if wet:
+    if forces.solvent:
         faults.check_hydrogens(structure)
         raise InputError(
             f"`solvent` needs a peptide that ff19SB knows, which {path} is not; "
             "give its prmtop as `topology`"
         )
-    return _from_mmff(structure, structure.charge if charge is None else charge)
-
-
-def _check_choices(
-    topology: object, solvent: object, calculator: object, charge: object, multiplicity: object
-) -> None:
-    if solvent not in (None, "implicit"):
-        raise InputError(f"`solvent` {solvent!r} is not known; give implicit, or leave it out")
-    for name, value in ("topology", topology), ("solvent", solvent):
-        if value and calculator is not None:
-            raise InputError(f"a `calculator` gives all the forces itself; leave `{name}` out")
-    for name, value in ("charge", charge), ("multiplicity", multiplicity):
-        if not isinstance(value, numbers.Integral | None):
-            raise InputError(f"`{name}` is {value!r}; give a whole number")
-    if calculator is None and multiplicity not in (None, 1):
-        raise InputError("a force field has no spin; for a `multiplicity`, give a `calculator`")
+    return _from_mmff(structure)
 
 
 def check_alone(structure: Structure, reactive: bool) -> None:
@@ -120,8 +132,6 @@ def check_alone(structure: Structure, reactive: bool) -> None:
     faults.check_scale(path, structure.elements, xyz)
     faults.check_flat(path, structure.graph(), xyz)
     faults.check_overlap(path, atoms, xyz)
-    if structure.drawn:
-        check_drawn_hydrogens(structure)
 
 
 def _with_engine(structure: Structure, engine: Engine, bonds: Sequence[Bond] | None) -> Molecule:
@@ -143,27 +153,22 @@ def _with_engine(structure: Structure, engine: Engine, bonds: Sequence[Bond] | N
     return Molecule(atoms, masses, Parameters(len(atoms)), x, engine, fixed)
 
 
-def _from_calculator(
-    structure: Structure, calculator: Any, charge: int | None, multiplicity: int | None
-) -> Molecule:
-    charge = (structure.charge or 0) if charge is None else int(charge)
-    multiplicity = structure.multiplicity if multiplicity is None else int(multiplicity)
-    elements = structure.elements
-    engine = calculator_engine(calculator, tuple(NUMBER[e] for e in elements), charge, multiplicity)
+def _from_calculator(structure: Structure, calculator: Any) -> Molecule:
+    charge, numbers = structure.charge or 0, tuple(NUMBER[e] for e in structure.elements)
+    check_assumed(structure)
+    engine = calculator_engine(calculator, numbers, charge, structure.multiplicity or 1)
     molecule = _with_engine(structure, engine, bonds=None)
     log.info(f"Forces: {engine.name}, total charge {charge}, multiplicity {engine.multiplicity}")
-    if gaps := faults.open_carbons(
-        structure.graph(), structure.positions
-    ):  # a carbene may be meant
+    if gaps := faults.open_carbons(structure.graph(), structure.positions):
         log.info(f"{structure.path} may lack a hydrogen at {molecule.atoms[gaps[0]]}")
     return molecule
 
 
-def _from_mmff(structure: Structure, charge: int | None) -> Molecule:
+def _from_mmff(structure: Structure) -> Molecule:
     bonds, elements = structure.graph().bonds, structure.elements
     lengths = {(i, j): usual_length(elements[i], elements[j]) for i, j in bonds}
     faults.check_lengths(structure.path, structure.atoms, lengths, structure.positions)
-    engine = mmff_engine(structure, None if charge is None else int(charge))
+    engine = mmff_engine(structure)
     molecule = _with_engine(structure, engine, bonds)
     log.info(f"Force field: MMFF94s from RDKit, total charge {sum(engine.charges)}")
     return molecule
@@ -175,8 +180,7 @@ def _from_system(
     bonds: list[Bond],
     structure: Structure,
     name: str,
-    wet: bool,
-    charge: int | None,
+    forces: Forces,
 ) -> Molecule:
     """`structure` has its atoms in the system's order."""
     path, xyz, total = structure.path, structure.positions, total_charge(system)
@@ -184,21 +188,19 @@ def _from_system(
     faults.check_overlap(path, atoms, xyz)
     faults.check_lengths(path, atoms, bonds_of(system), xyz)
     faults.check_one_piece(path, atoms, bonds)
-    if None not in (charge, total) and charge != total:
-        raise InputError(
-            f"under {name} the total charge of {path} is {total:g}, not {charge}; "
-            "check its hydrogens, or leave `charge` out"
-        )
-    if wet:
+    if None not in (structure.charge, total) and structure.charge != total:
+        differs = f"under {name} the total charge of {path} is {total:g}, not {structure.charge}"
+        if forces.charge is not None:
+            raise InputError(f"{differs}; check its hydrogens, or leave `charge` out")
+        log.warning(f"Warning: {differs} as the file states; check its hydrogens")
+    if wet := bool(forces.solvent):
         add_implicit_solvent(system, atoms, bonds)
     stated = "" if total is None else f", total charge {total:g}"
     log.info(f"Force field: {name}{' in implicit water' * wet}{stated}")
     return molecule_of(system, with_unique_names(atoms), bonds, xyz)
 
 
-def _from_topology(
-    structure: Structure, topology: Topology, wet: bool, charge: int | None
-) -> Molecule:
+def _from_topology(structure: Structure, topology: Topology, forces: Forces) -> Molecule:
     """The atoms come in the topology's order, under its names if it has any."""
     system, path = topology.system, structure.path
     check_system(system)
@@ -215,8 +217,10 @@ def _from_topology(
             f"{topology.path} has {len(masses)} atoms but {path} has {len(structure.positions)}; "
             "give files of the same molecule, hydrogens included"
         )
-    if not atoms and structure.atoms:
-        _check_masses(structure, topology.path, masses, by_mass, lengths)
+    # With a strained bond the atoms are in another order, if it is the same molecule at all.
+    if not atoms and structure.atoms and not faults.strained_bond(lengths, structure.positions):
+        rows = zip(structure.atoms, masses, by_mass, strict=True)
+        by_mass = [_element(*row, path, topology.path) for row in rows]
     wanted = atoms or numbered_atoms(by_mass)
     faults.check_elements(topology.path, wanted)
     order = find_atoms(wanted, lengths, structure, f"the topology {topology.path}")
@@ -232,25 +236,22 @@ def _from_topology(
         # Its bonds may be in a custom force, whose terms could mean anything.
         bonds = sorted({*bonds, *perceive_bonds([atom.element for atom in wanted], xyz)})
     placed = replace(structure, positions=xyz)
-    return _from_system(system, wanted, bonds, placed, str(topology.path), wet, charge)
+    return _from_system(system, wanted, bonds, placed, str(topology.path), forces)
 
 
-def _check_masses(
-    structure: Structure,
-    topology: Path,
-    masses: np.ndarray,
-    by_mass: list[str],
-    lengths: dict[Bond, float],
-) -> None:
-    """A System names no atoms, so only its masses can show that it is another molecule's."""
-    if faults.strained_bond(lengths, structure.positions):
-        return  # the atoms are in another order, if it is the same molecule at all
-    for atom, mass, element in zip(structure.atoms, masses, by_mass, strict=True):
-        if not (_may_be(atom, element) or has_mass(atom.element, mass)):
-            raise InputError(
-                f"{atom} is {atom.element} in {structure.path} but has the mass {mass:.1f} in "
-                f"{topology}, which is another molecule's; give this molecule's own `topology`"
-            )
+def _element(atom: Atom, mass: float, by_mass: str, path: Path, topology: Path) -> str:
+    """A System names no atoms, so only its masses can show that it is another molecule's. One that
+    is near the file's element, and not plainly another's, is an isotope's."""
+    carbon_14 = round(mass, 3) == 14.003
+    plainly = by_mass in COMMON and abs(mass - MASS[by_mass]) < 0.02 and not carbon_14
+    if not plainly and abs(mass - MASS.get(atom.element, -9)) < 2.1 + mass / 50:
+        return atom.element
+    if not _may_be(atom, by_mass):
+        raise InputError(
+            f"{atom} is {atom.element} in {path} but has the mass {mass:.1f} in "
+            f"{topology}, which is another molecule's; give this molecule's own `topology`"
+        )
+    return by_mass
 
 
 def _may_be(atom: Atom, element: str) -> bool:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,33 @@ class Graph(NamedTuple):
 
     def heavy_atoms(self) -> list[int]:
         return [n for n, element in enumerate(self.elements) if element != "H"]
+
+    def straight_runs(self) -> list[list[int]]:
+        """Each chain of carbons with two neighbours, as in an allene, with an atom at both ends."""
+        near = self.neighbours
+        inner = {n for n, others in enumerate(near) if self.elements[n] == "C" and len(others) == 2}
+        runs = []
+        for j, k in self.bonds:
+            for run in [j, k], [k, j]:
+                while run[0] not in inner and run[-1] in inner:
+                    run += set(near[run[-1]]) - {run[-2]}
+                if len(run) > 2 and run[0] < run[-1]:
+                    runs.append(run)
+        return runs
+
+    def handed(self) -> list[tuple[int, int, int, int]]:
+        """Dihedrals whose sign only a mirror changes: at four neighbours, and across an allene."""
+        near = self.neighbours
+        rows = [
+            (a, b, centre, c)
+            for centre, others in enumerate(near)
+            if len(others) == 4
+            for a, b, c in itertools.combinations(others, 3)
+        ]
+        for j, *inner, k in self.straight_runs():
+            if len(inner) % 2 and len(near[j]) == len(near[k]) == 3:
+                rows += [(a, j, k, b) for a in near[j] for b in near[k] if not {a, b} & {*inner}]
+        return rows
 
 
 def symmetry_classes(elements: Sequence[str], neighbours: Sequence[Sequence[int]]) -> list[int]:
@@ -119,15 +146,10 @@ def same_names(wanted: Sequence[str], given: Sequence[str]) -> Cost:
 
 
 def least_change(graph: Graph, reference: np.ndarray, xyz: np.ndarray) -> Cost:
-    """Keep each tetrahedral atom's handedness, and then turn the bonds as little as possible."""
-    near = graph.neighbours
-    corners = [
-        (a, b, centre, c)
-        for centre, others in enumerate(near)
-        if len(others) == 4
-        for a, b, c in itertools.combinations(others, 3)
-    ]
-    rows = [*corners, *_chains(graph.bonds, near)]
+    """Keep each atom's and allene's handedness, and then turn the bonds as little as possible."""
+    near, corners = graph.neighbours, graph.handed()
+    chains = ((i, j, k, m) for j, k in graph.bonds for i in near[j] for m in near[k])
+    rows = [*corners, *(chain for chain in chains if len(set(chain)) == 4)]
     if not rows:
         return lambda *_: 0.0
     with np.errstate(all="ignore"):
@@ -152,10 +174,3 @@ def least_change(graph: Graph, reference: np.ndarray, xyz: np.ndarray) -> Cost:
         return total
 
     return cost
-
-
-def _chains(bonds: Sequence[Bond], near: list[list[int]]) -> Iterator[tuple[int, int, int, int]]:
-    for j, k in bonds:
-        for i, m in itertools.product(near[j], near[k]):
-            if len({i, j, k, m}) == 4:
-                yield i, j, k, m

@@ -1,8 +1,9 @@
 """A reactant and a product: load both, check that they are one molecule, and relax them."""
 
+import itertools
 import logging
-import os
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,14 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.elements import formula
 from diffsim_tools.molecules.ff19sb import standard_names
 from diffsim_tools.molecules.formats import read_structure
-from diffsim_tools.molecules.loading import build_molecule, check_alone, find_atoms
+from diffsim_tools.molecules.geometry import perceive_bonds, superposed
+from diffsim_tools.molecules.loading import (
+    Forces,
+    PathLike,
+    build_molecule,
+    check_alone,
+    find_atoms,
+)
 from diffsim_tools.molecules.matching import Graph, least_change, match
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.structures import Structure
@@ -28,47 +36,69 @@ from potentials import Potential
 
 log = logging.getLogger(__name__)
 
+ALIKE = 0.15  # Å of RMSD, within which two structures are one conformer
+
 
 def load_pair(
-    reactant: str | os.PathLike[str],
-    product: str | os.PathLike[str],
-    topology: str | os.PathLike[str] | None = None,
+    reactant: PathLike,
+    product: PathLike | None = None,
+    topology: PathLike | None = None,
     *,
-    solvent: str | None = None,
-    calculator: Any = None,
-    charge: int | None = None,
-    multiplicity: int | None = None,
+    models: Sequence[int] | None = None,
+    keep_order: bool = False,
+    **forces: Any,
 ) -> tuple[Molecule, np.ndarray]:
-    """The molecule, and both structures in its order of atoms, as (2, dof)."""
-    first, second = read_structure(Path(reactant)), read_structure(Path(product))
-    for structure in first, second:
-        if structure.models > 1:
-            log.info(f"{structure.path} has {structure.models} models; the first is used")
-    molecule = build_molecule(first, topology, solvent, calculator, charge, multiplicity)
-    xyz = product_positions(molecule, second, str(first.path))
-    stated = getattr(molecule.engine, "charge", first.charge)
-    if charge is None and len({stated, second.charge} - {None}) > 1:
-        raise InputError(
-            f"{first.path} has a charge of {stated} but {second.path} of {second.charge}; "
-            "give two structures with the same charge"
-        )
+    """The molecule, and both structures in its order of atoms, as (2, dof).
+
+    `models` picks one of each file, counted from 1. With no `product`, both are the reactant's.
+    `keep_order` takes one molecule in two orders for a reaction. `forces` are `load_molecule`'s.
+    """
+    choices = Forces(topology, **forces)
+    first, second = _read_both(Path(reactant), Path(product) if product else None, models)
+    molecule = build_molecule(choices, first, second)
+    xyz = product_positions(molecule, second, str(first.path), keep_order)
     return molecule, np.array([molecule.positions, xyz.ravel()])
 
 
-def product_positions(molecule: Molecule, product: Structure, of: str) -> np.ndarray:
+def _read_both(
+    reactant: Path, product: Path | None, models: Sequence[int] | None
+) -> tuple[Structure, Structure]:
+    if models is not None and np.shape(models) != (2,):
+        raise InputError(f"`models` is {models!r}; give two numbers, such as 1 and 2")
+    first = read_structure(reactant, models[0] if models else 1)
+    if not product and first.models == 1:
+        raise InputError(f"{reactant} holds only one structure; give a second file as the product")
+    m, n = models or (1, 2 if not product and first.models == 2 else 1)
+    second = read_structure(product or reactant, n)
+    if m == n and first.models > 1 and reactant.samefile(second.path):
+        raise InputError(
+            f"model {m} of the {first.models} in {reactant} would be used twice, as reactant and "
+            "product; choose two, as with `models` 1 2"
+        )
+    for structure, number in (first, m), (second, n):
+        if structure.models > 1 and not models:
+            log.info(
+                f"Model {number} of {structure.models} in {structure.path} is used; see `models`"
+            )
+    return first, second
+
+
+def product_positions(
+    molecule: Molecule, product: Structure, of: str, keep_order: bool = False
+) -> np.ndarray:
     """The product's positions in the order of `molecule`, which is that `of` the reactant's file.
 
     The file's names or order are kept if they can be: a ring turned by 180° may be what is meant.
     """
     graph, path, xyz = BondGraph(molecule), product.path, product.positions
-    wanted = Graph(graph.elements, graph.bonds)
+    wanted, x = Graph(graph.elements, graph.bonds), molecule.positions.reshape(-1, 3)
     if product.atoms and (molecule.reactive or isinstance(molecule.engine, Mmff)):
         check_alone(product, molecule.reactive)
     elif product.atoms:
         faults.check_solvent(path, product.atoms)
         product = replace(product, atoms=standard_names(product.atoms))
     if molecule.reactive:
-        order = _reacting_atoms(wanted, product, of)
+        order = _reacting_atoms(wanted, x, product, of, keep_order)
     else:
         order = find_atoms(molecule.atoms, graph.lengths, product, of)
     kept = order == sorted(order) or all(
@@ -79,13 +109,13 @@ def product_positions(molecule: Molecule, product: Structure, of: str) -> np.nda
         faults.check_flat(path, wanted, xyz)
         faults.check_overlap(path, molecule.atoms, xyz)
         faults.check_lengths(path, molecule.atoms, graph.lengths, xyz)
-    elif BondGraph(replace(molecule, positions=xyz.ravel())).bonds != graph.bonds:
+    elif perceive_bonds(wanted.elements, xyz) != graph.bonds:
         return xyz
     # Two like groups with their names swapped would pass for a rotation that can never happen.
-    if not kept or _inverted(graph, molecule.positions, xyz):
-        best = match(wanted, wanted, least_change(wanted, molecule.positions, xyz))
+    if not kept or _inverted(graph, x, xyz):
+        best = match(wanted, wanted, least_change(wanted, x, xyz))
         xyz = xyz[best] if best else xyz
-        if centres := _inverted(graph, molecule.positions, xyz):
+        if centres := _inverted(graph, x, xyz):
             raise InputError(
                 f"the structures have opposite chirality at {molecule.atoms[centres[0]]}, which no "
                 "rotation can change; give two conformers of one stereoisomer"
@@ -94,16 +124,31 @@ def product_positions(molecule: Molecule, product: Structure, of: str) -> np.nda
     return xyz
 
 
-def _reacting_atoms(wanted: Graph, product: Structure, of: str) -> list[int]:
+def _reacting_atoms(
+    wanted: Graph, x: np.ndarray, product: Structure, of: str, keep_order: bool
+) -> list[int]:
     """Where bonds differ, only the order can say which atom is which."""
-    if product.elements == wanted.elements:
-        return list(range(len(wanted.elements)))
     if Counter(product.elements) != Counter(wanted.elements):
         raise InputError(
             f"{product.path} is {formula(product.elements) or 'only coordinates'} but {of} is "
             f"{formula(wanted.elements)}; give both ends of the reaction all the same atoms"
         )
-    if order := match(wanted, product.graph()):
+    xyz, in_order = product.positions, list(range(len(x)))
+    given = Graph(product.elements, perceive_bonds(product.elements, xyz))
+    order = match(wanted, given, least_change(wanted, x, xyz))
+    if product.elements == wanted.elements:
+        if not order or keep_order or given == wanted:
+            return in_order
+        # Two conformers, or a reaction that gives the same molecule again, as a proton's hop can.
+        # It is that if the matched structures are one conformer, or further apart than as listed.
+        moves = (superposed(xyz[each], x) - (x - x.mean(axis=0)) for each in (order, in_order))
+        matched, listed = (np.linalg.norm(move) / len(x) ** 0.5 for move in moves)
+        both = f"{of} and {product.path} are one molecule in two atom orders"
+        if matched < ALIKE or listed < matched:
+            log.info(f"{both}, which is taken for a reaction between like structures")
+            return in_order
+        log.info(f"{both}; for a reaction from the one order to the other, set `keep_order`")
+    if order:
         return order
     if len(set(wanted.elements)) == len(wanted.elements):
         return [product.elements.index(element) for element in wanted.elements]
@@ -114,18 +159,20 @@ def _reacting_atoms(wanted: Graph, product: Structure, of: str) -> list[int]:
 
 
 def _inverted(graph: BondGraph, a: np.ndarray, b: np.ndarray) -> list[int]:
-    """The tetrahedral atoms whose handedness differs, but for those with two like hydrogens."""
-    centres = [
-        centre
-        for centre, near in enumerate(graph.neighbours)
-        if len(near) == 4 and sum(graph.elements[n] == "H" for n in near) < 2
-        if graph.elements[centre] in ("B", "C", "N", "Si", "P", "S")  # a metal's may be planar
-    ]
-    if not centres:
+    """The tetrahedral atoms and allenes' ends whose handedness differs. Two hydrogens on one atom
+    give it none, and a metal's four neighbours may be in a plane."""
+    elements, near = graph.elements, graph.neighbours
+    rows = {
+        k: (i, j, k, m)
+        for i, j, k, m in Graph(elements, graph.bonds).handed()[::-1]
+        if elements[k] in ("B", "C", "N", "Si", "P", "S")
+        if all(sum(elements[n] == "H" for n in near[end]) < 2 for end in {j, k} - {*near[k]})
+    }
+    if not rows:
         return []
-    dihedrals = Dihedrals([graph.handedness(centre) for centre in centres], len(graph.elements))
+    dihedrals = Dihedrals(list(rows.values()), len(elements))
     signs = dihedrals.at(np.array([a.ravel(), b.ravel()])).value.prod(axis=0)
-    return [centre for centre, sign in zip(centres, signs, strict=True) if sign < 0]
+    return sorted(itertools.compress(rows, signs < 0))
 
 
 def relaxed_pair(molecule: Molecule, given: np.ndarray) -> np.ndarray:

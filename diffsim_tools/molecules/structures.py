@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from diffsim_tools.molecules.matching import Graph
 from diffsim_tools.molecules.molecule import Atom
 
 MAX_ATOMS = 1000
+Model = TypeVar("Model")
 
 
 @dataclass
@@ -25,9 +26,16 @@ class Structure:
     cell: np.ndarray | None = None  # the edges of its box, as rows
     bonds: Sequence[Bond] = ()  # those that the file lists
     has_all_bonds: bool = False  # a PDB file lists some, or none
-    drawn: Any = None  # RDKit's molecule, if the file has bond orders
+    drawn: Any = None  # RDKit's molecule, if the file has bond orders that fill every valence
     charge: int | None = None  # if the file states it
     multiplicity: int | None = None
+    formal: Sequence[int] = ()  # each atom's charge, where a file may mark those that have one
+    radicals: Sequence[int] = ()  # the atom of each radical electron that a drawing marks
+    bare: Sequence[int] = ()  # and of each hydrogen that it leaves to be understood
+
+    def __post_init__(self) -> None:
+        if self.charge is None and any(self.formal):
+            self.charge = sum(self.formal)
 
     @property
     def elements(self) -> list[str]:
@@ -51,6 +59,12 @@ def with_unique_names(atoms: Sequence[Atom]) -> tuple[Atom, ...]:
         atom._replace(name=f"{atom.element}{n}") if copies[atom.number, atom.name] > 1 else atom
         for n, atom in enumerate(atoms, 1)
     )
+
+
+def chosen(path: Path, models: Sequence[Model], number: int) -> Model:
+    if not 1 <= number <= len(models):
+        raise InputError(f"{path} has no model {number}; choose from 1 to {len(models)}")
+    return models[number - 1]
 
 
 def check_size(path: Path, atoms: int) -> None:

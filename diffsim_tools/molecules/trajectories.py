@@ -1,27 +1,36 @@
 """Frames as the text of a multi-model PDB file, for VMD, PyMOL or MDTraj."""
 
-import warnings
+import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.geometry import superposed
 from diffsim_tools.molecules.molecule import Molecule
+
+
+def _short_names(molecule: Molecule) -> list[str]:
+    """Readers drop an atom whose name repeats in its residue, as it may when cut to four."""
+    atoms = molecule.atoms
+    names = [re.sub("[^!-~]", "_", atom.name[:4]) for atom in atoms]
+    if len({(atom.number, name) for atom, name in zip(atoms, names, strict=True)}) == len(atoms):
+        return names
+    counters = {atom.element: itertools.count(1) for atom in atoms}
+    return [f"{atom.element}{next(counters[atom.element])}" for atom in atoms]
 
 
 def pdb_text(molecule: Molecule, film: np.ndarray) -> str:
     """Frames as PDB models, each turned to fit the one before so that the molecule stays put."""
-    lines, previous = [], None
+    lines, previous, names = [], None, _short_names(molecule)
     for model, frame in enumerate(film.reshape(len(film), -1, 3).astype(float), 1):
-        frame = frame - frame.mean(axis=0)
-        if previous is not None:
-            with warnings.catch_warnings(action="ignore"):  # any turn about a linear molecule fits
-                frame = Rotation.align_vectors(previous, frame)[0].apply(frame)
+        frame = frame - frame.mean(axis=0) if previous is None else superposed(frame, previous)
         previous = frame
         lines.append(f"MODEL     {model:4d}")
         for serial, (atom, (x, y, z)) in enumerate(zip(molecule.atoms, frame, strict=True), 1):
-            name = atom.name if len(atom.name) > 3 or len(atom.element) > 1 else f" {atom.name}"
+            name = names[serial - 1]
+            name = name if len(name) > 3 or len(atom.element) > 1 else f" {name}"
             line = f"ATOM  {serial:5d} {name:<4.4} {atom.residue:>3.3} A{atom.number:4d}    "
             line += f"{x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          {atom.element.upper():>2.2}"
             lines.append("".join(c if " " <= c <= "~" else "_" for c in line))  # keep the columns

@@ -1,6 +1,7 @@
 """Each format, as programs and editors save it."""
 
 import gzip
+import re
 import tracemalloc
 
 import numpy as np
@@ -21,6 +22,7 @@ from structure_files import (
 )
 
 from diffsim_tools import InputError
+from diffsim_tools.molecules.elements import NUMBER
 from diffsim_tools.molecules.formats import read_structure
 from diffsim_tools.molecules.geometry import cell_vectors
 
@@ -73,6 +75,65 @@ def test_every_way_of_saving_reads_alike(form, tmp_path):
         assert structure.elements == elements, name
         assert structure.models == 1 + (suffix in ("sdf", "mol2", "xyz")), name
         assert_allclose(structure.positions, xyz, atol=1e-4, err_msg=name)
+
+
+@pytest.mark.parametrize("form", ["pdb", "gro", "xyz", "sdf", "mol2", "cif"])
+def test_any_model_can_be_picked(form, tmp_path):
+    drawn, elements, xyz = drawn_alanine()
+    atoms, text = [ATOMS[0]._replace(name=e, element=e) for e in elements], ""
+    for n, x in enumerate([xyz, xyz + 1, xyz + 2], 1):
+        drawn.GetConformer().SetPositions(x)
+        text += {
+            "pdb": pdb(atoms, x),
+            "gro": gro(atoms, x),
+            "xyz": xyz_text(elements, x, comment=str(len(x))),
+            "sdf": pytest.importorskip("rdkit.Chem").MolToMolBlock(drawn) + "$$$$\n",
+            "mol2": mol2(drawn),
+            "cif": "".join(
+                f"{e} {e} {a} {b} {c} {n}\n" for e, (a, b, c) in zip(elements, x, strict=True)
+            ),
+        }[form]
+    columns = "type_symbol label_atom_id Cartn_x Cartn_y Cartn_z pdbx_PDB_model_num".split()
+    head = "data_a\nloop_\n" + "".join(f"_atom_site.{name}\n" for name in columns)
+    path = write(tmp_path / f"a.{form}", head * (form == "cif") + text)
+    assert_allclose(read_structure(path, 2).positions, xyz + 1, atol=1e-3)
+    with pytest.raises(InputError, match="no model 4; choose from 1 to 3"):
+        read_structure(path, 4)
+
+
+@pytest.mark.parametrize(
+    "count, comment, row",
+    [
+        ("22", "conf_a -1.8463 0.000 298.15", "{e} {x} {y} {z}"),
+        ("22", "1 -1.8463 0.000 298.15", "{e} {x} {y} {z}"),
+        ("22 atoms", "", "{e}{n} {x} {y} {z} 0.25"),
+        ("22", "", "{e} 0 {x} {y} {z}"),
+        ("22", "", "{e}(Fragment=1) {number}.0 {x} {y} {z}"),
+        ("22", "", "{n} {number} 0 {x} {y} {z}"),
+        ("22", "Properties=q:R:1:pos:R:3:species:S:1", "0.5 {x} {y} {z} {e}"),
+    ],
+)
+def test_the_columns_and_comments_of_xyz_files(count, comment, row, tmp_path):
+    rows = [
+        row.format(n=n, e=e, number=NUMBER[e], x=x, y=y, z=z)
+        for n, (e, (x, y, z)) in enumerate(zip(ELEMENTS, BETA, strict=True), 1)
+    ]
+    structure = read_structure(write(tmp_path / "a.xyz", "\n".join([count, comment, *rows])))
+    assert structure.elements == ELEMENTS
+    assert_allclose(structure.positions, BETA)
+
+
+def test_a_short_counts_line_and_atoms_named_by_numbers(tmp_path):
+    drawn = embedded("CCBr")
+    block = pytest.importorskip("rdkit.Chem").MolToMolBlock(drawn)
+    for name, text in {
+        "a.mol": re.sub("(  0){8}999 V2000", "", block),
+        "symbols.mol2": re.sub(
+            r"(?m)^(\d+) (\D+)\d+( \S+ \S+ \S+) \w+", r"\1 \1\3 \2", mol2(drawn)
+        ),
+        "gaff.mol2": re.sub(r"(?m)^(\d+) [CHB]\D*\d+", r"\1 \1", mol2(drawn)),
+    }.items():
+        assert read_structure(write(tmp_path / name, text)).elements == ["C", "C", "Br", *"H" * 5]
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -1,14 +1,18 @@
 """The product: matched to the reactant atom by atom, or refused with the difference named."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+from scipy.spatial.transform import Rotation
 from structure_files import ALANINE, ATOMS, BETA, C7AX, embedded, pdb, write, xyz_text
 
 from diffsim_tools import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.molecule import Atom
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
 from diffsim_tools.molecules.trajectories import pdb_text
 
@@ -22,9 +26,10 @@ def Chem():
 
 @pytest.fixture
 def pair(Chem, tmp_path):
-    def load(*drawn):
+    def load(*drawn, **choices):
         blocks = map(Chem.MolToMolBlock, drawn)
-        return load_pair(*(write(tmp_path / f"{n}.sdf", text) for n, text in enumerate(blocks)))
+        paths = (write(tmp_path / f"{n}.sdf", text) for n, text in enumerate(blocks))
+        return load_pair(*paths, **choices)
 
     return load
 
@@ -77,6 +82,69 @@ def test_a_ring_turned_by_half_a_circle_is_kept(Chem, pair):
 def test_a_difference_is_named(reactant, product, cause, pair):
     with pytest.raises(InputError, match=cause):
         pair(embedded(reactant), embedded(product))
+
+
+def allene(Chem, smiles, twist):
+    drawn = embedded(smiles)
+    xyz, ends = (
+        drawn.GetConformer().GetPositions(),
+        drawn.GetSubstructMatch(Chem.MolFromSmarts("*C=C=C*")),
+    )
+    angle = np.radians(
+        twist - Chem.GetDihedralDeg(drawn.GetConformer(), *np.delete(ends, 2).tolist())
+    )
+    axis, distances = xyz[ends[3]] - xyz[ends[1]], Chem.GetDistanceMatrix(drawn)
+    turn, beyond = (
+        Rotation.from_rotvec(angle * axis / np.linalg.norm(axis)),
+        distances[ends[3]] < distances[ends[1]],
+    )
+    xyz[beyond] = turn.apply(xyz[beyond] - xyz[ends[3]]) + xyz[ends[3]]
+    drawn.GetConformer().SetPositions(xyz)
+    return drawn
+
+
+def test_an_allene_has_a_chirality_unless_an_end_has_like_groups(Chem, pair):
+    with pytest.raises(InputError, match="opposite chirality"):
+        pair(allene(Chem, "FC=C=CC", 90), allene(Chem, "FC=C=CC", -90))
+    _, given = pair(allene(Chem, "FC(F)=C=CC", 90), allene(Chem, "FC(F)=C=CC", -90))
+    distances = [pdist(x.reshape(-1, 3)) for x in given]
+    assert_allclose(*distances, atol=0.2)
+
+
+def test_one_file_can_hold_both_structures(Chem, tmp_path, refused):
+    drawn = [embedded("ClCCCBr", seed) for seed in (1, 2, 3)]
+    blocks = [Chem.MolToMolBlock(each) + "$$$$\n" for each in drawn]
+    xyz = np.array([each.GetConformer().GetPositions().ravel() for each in drawn])
+    two, three = (write(tmp_path / f"{n}.sdf", "".join(blocks[:n])) for n in (2, 3))
+    assert_allclose(load_pair(two)[1], xyz[:2], atol=1e-4)
+    assert_allclose(load_pair(three, models=(3, 2))[1], xyz[[2, 1]], atol=1e-4)
+    for files in [two, two], [three]:
+        assert "used twice" in (line := refused("train", *files)) and "--models 1 2" in line
+    assert "no model 4" in refused("train", two, "--models", 1, 4, three)
+    assert "only one structure" in refused("train", write(tmp_path / "1.sdf", blocks[0]))
+
+
+def test_one_molecule_in_two_orders_is_a_reaction_only_if_the_atoms_move_less(Chem, pair):
+    pytest.importorskip("tblite")
+
+    def reacts(*drawn, **choices):
+        molecule, given = pair(*drawn, calculator="gfn2-xtb", **choices)
+        return BondGraph(replace(molecule, positions=given[1])).bonds != BondGraph(molecule).bonds
+
+    anti, gauche = embedded("CCCC"), embedded("C(C)CC")
+    Chem.SetDihedralDeg(anti.GetConformer(), 0, 1, 2, 3, 180)
+    Chem.SetDihedralDeg(gauche.GetConformer(), 1, 0, 2, 3, 65)
+    assert not reacts(anti, gauche) and reacts(anti, gauche, keep_order=True)
+    acid = embedded("OC=O")
+    assert reacts(acid, Chem.RenumberAtoms(acid, [2, 1, 0, 3, 4]))  # its proton hops
+
+
+def test_names_that_are_cut_to_four_columns_stay_unique():
+    app = pytest.importorskip("openmm.app")
+    atoms = tuple(Atom(f"{a.element}{n}", a.element, "MOL", 1) for n, a in enumerate(ATOMS, 1001))
+    text = pdb_text(replace(ALANINE, atoms=atoms), BETA.reshape(1, -1))
+    topology = app.PDBFile(io.StringIO(text)).topology
+    assert (topology.getNumAtoms(), topology.getNumBonds()) == (22, 21)
 
 
 def test_a_flat_peptide_is_refused(tmp_path):

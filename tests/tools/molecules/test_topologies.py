@@ -87,6 +87,17 @@ def test_elements_come_from_the_masses(hydrogen, alanine, tmp_path):
     assert [atom.element for atom in molecule.atoms] == ELEMENTS
 
 
+@pytest.mark.parametrize(
+    "isotopes", [{11: 3.016, 12: 3.016, 13: 3.016}, {7: 3.0, 1: 14.003}, {5: 17.0, 10: 11.011}]
+)
+def test_a_system_may_have_any_isotopes(isotopes, beta, system, tmp_path):
+    for atom, mass in isotopes.items():
+        system.setParticleMass(atom, mass)
+    molecule = load_molecule(beta, saved(system, tmp_path))
+    assert [atom.element for atom in molecule.atoms] == ELEMENTS
+    assert_allclose(molecule.masses[list(isotopes)], list(isotopes.values()))
+
+
 def test_the_system_of_another_molecule(beta, system, tmp_path):
     system.setParticleMass(5, 32.06)
     with pytest.raises(InputError, match="ACE1:O is O in .* but has the mass 32.1"):
