@@ -6,6 +6,7 @@ from pathlib import Path
 
 from diffsim_tools.cli.options import training_options, training_parser
 from diffsim_tools.cli.training import show_levelling, shown
+from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.conformers import prepare
@@ -26,6 +27,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     text = "an Amber prmtop or a serialised OpenMM System (default: ff19SB, or else MMFF94s)"
     parser.add_argument("--topology", type=Path, metavar="FILE", help=text)
     parser.add_argument("--solvent", choices=["implicit"], help="water, by OBC2 (default: vacuum)")
+    parser.number("--dielectric", float, 1, 1e6, "of another implicit solvent (water's is 78.5)")
     parser.add_argument("--calculator", choices=["gfn2-xtb"], help="forces that can break bonds")
     parser.switch("--keep-order", "take one molecule in two atom orders for a reaction")
     parser.number("--charge", int, -99, 99, "in all (default: the file's)")
@@ -40,11 +42,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None) -> None:
     options = parse(argv)
-    names = "topology models keep_order solvent calculator charge multiplicity".split()
+    names = "topology models keep_order solvent dielectric calculator charge multiplicity".split()
     choices = {name: getattr(options, name) for name in names}
     molecule, given = load_pair(options.reactant, options.product, **choices)
-    if molecule.engine and options.backend == "cupy":
-        raise InputError(f"{molecule.engine.name} runs on the CPU alone; use --backend numpy")
+    if isinstance(U := molecule.potential, EnginePotential) and options.backend == "cupy":
+        raise InputError(f"{U.engine.name} runs on the CPU alone; use --backend numpy")
     dihedral, budget = options.dihedral or [], options.budget and int(options.budget)
     announce(molecule, budget, options.machine)
     if options.resume:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules import faults
-from diffsim_tools.molecules.elements import NUMBER
 from diffsim_tools.molecules.lewis import best_lewis
 from diffsim_tools.molecules.structures import Structure
 
@@ -42,8 +41,8 @@ def settled(
     first, given = structures[0], multiplicity
     charge = _stated("charge", charge, structures)
     multiplicity = _stated("multiplicity", multiplicity, structures)
-    if first.radicals and given is None:
-        faults.check_hydrogens(first, allowed=1)
+    if given is None and (first.radicals or spins and not (first.drawn or multiplicity)):
+        faults.check_hydrogens(first, allowed=1)  # a radical or a carbene may be meant
     if not spins and (first.radicals or multiplicity not in (None, 1)):
         where = (
             f"at {first.atoms[first.radicals[0]]}"
@@ -62,17 +61,15 @@ def settled(
     return charge, multiplicity
 
 
-def check_assumed(structure: Structure) -> None:
-    """A calculator runs whatever it is given, so a neutral singlet is assumed only if it fits."""
+def check_assumed(structure: Structure, lowest: int) -> None:
+    """A calculator runs whatever it is given, so a neutral singlet is assumed only if it fits.
+    Where no multiplicity is stated, `lowest` is the least that the calculator's electrons allow."""
     path, charge = structure.path, structure.charge
-    if structure.multiplicity is None:
-        if not structure.drawn:
-            faults.check_hydrogens(structure, allowed=1)  # a carbene may be meant
-        if (sum(NUMBER[element] for element in structure.elements) - (charge or 0)) % 2:
-            raise InputError(
-                f"with a charge of {charge or 0} the molecule has an odd number of electrons; give "
-                "its `charge` if it is an ion, or a `multiplicity` of 2 if it is a radical"
-            )
+    if structure.multiplicity is None and lowest > 1:
+        raise InputError(
+            f"with a charge of {charge or 0} the molecule has an odd number of electrons; give its "
+            "`charge` if it is an ion, or a `multiplicity` of 2 if it is a radical"
+        )
     if charge is None and structure.multiplicity in (None, 1):
         if (lewis := best_lewis(structure)) and (total := sum(lewis.charges)):
             raise InputError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from diffsim_tools.engines.adapter import Engine, Failed, started
 from diffsim_tools.engines.calculators import calculator_engine
+from diffsim_tools.engines.obc import WATER, checked_dielectric
 from diffsim_tools.errors import InputError, brief
 from diffsim_tools.molecules import faults
 from diffsim_tools.molecules.charges import check_assumed, settled
@@ -26,6 +27,7 @@ from diffsim_tools.molecules.openmm_system import (
     add_implicit_solvent,
     bonds_of,
     check_system,
+    has_solvent,
     masses_of,
     molecule_of,
     total_charge,
@@ -48,14 +50,15 @@ class Forces:
     calculator: Any = None
     charge: int | None = None
     multiplicity: int | None = None
+    dielectric: float | None = None
 
     def __post_init__(self) -> None:
         if self.solvent not in (None, "implicit"):
             raise InputError(
                 f"`solvent` {self.solvent!r} is not known; give implicit, or leave it out"
             )
-        for name in "topology", "solvent":
-            if getattr(self, name) and self.calculator is not None:
+        for name in "topology", "solvent", "dielectric":
+            if getattr(self, name) is not None and self.calculator is not None:
                 raise InputError(f"a `calculator` gives all the forces itself; leave `{name}` out")
         for name in "charge", "multiplicity":
             if not isinstance(value := getattr(self, name), numbers.Integral | None):
@@ -63,12 +66,20 @@ class Forces:
         if self.calculator is None and self.multiplicity not in (None, 1):
             raise InputError("a force field has no spin; for a `multiplicity`, give a `calculator`")
 
+    @property
+    def epsilon(self) -> float | None:
+        """The solvent's dielectric constant, or None in vacuum."""
+        if self.dielectric is None:
+            return WATER if self.solvent else None
+        return checked_dielectric(self.dielectric)
+
 
 def load_molecule(
     coordinates: PathLike,
     topology: PathLike | None = None,
     *,
     solvent: str | None = None,
+    dielectric: float | None = None,
     calculator: Any = None,
     charge: int | None = None,
     multiplicity: int | None = None,
@@ -79,9 +90,10 @@ def load_molecule(
     `coordinates` is a structure file (docs/files.md), whose models are counted from 1. The forces
     (docs/engines.md) are those of `topology`, an Amber prmtop or a serialised OpenMM System, or of
     `calculator`, which is "gfn2-xtb" or an ASE calculator. With neither, they are ff19SB's for a
-    peptide and MMFF94s's for anything else. `solvent="implicit"` adds water as OBC2.
+    peptide and MMFF94s's for anything else. `solvent="implicit"` adds water as OBC2, and
+    `dielectric` another solvent, by its dielectric constant.
     """
-    forces = Forces(topology, solvent, calculator, charge, multiplicity)
+    forces = Forces(topology, solvent, calculator, charge, multiplicity, dielectric)
     return build_molecule(forces, read_structure(Path(coordinates), model))
 
 
@@ -101,12 +113,12 @@ def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> 
     structure = replace(structure, charge=charge, multiplicity=multiplicity)
     if forces.topology:
         faults.check_solvent(path, structure.atoms)
-        topology = read_topology(Path(forces.topology), bool(forces.solvent))
+        topology = read_topology(Path(forces.topology), forces.epsilon)
         return _from_topology(structure, topology, forces)
     if reactive:
         return _from_calculator(structure, forces.calculator)
-    # A file with its own bonds is a small molecule's, unless only ff19SB can give it a solvent.
-    if (forces.solvent or not structure.has_all_bonds) and may_be_peptide(structure):
+    # A file with its own bonds is a small molecule's, but OBC2 was made for Amber's charges.
+    if (forces.epsilon or not structure.has_all_bonds) and may_be_peptide(structure):
         if found := ff19sb_system(structure):
             system, atoms = found
             return _from_system(
@@ -114,13 +126,7 @@ def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> 
             )
         log.info(f"ff19SB lacks some residue or terminus of {path}")
     faults.check_one_piece(path, structure.atoms, structure.graph().bonds)
-    if forces.solvent:
-        faults.check_hydrogens(structure)
-        raise InputError(
-            f"`solvent` needs a peptide that ff19SB knows, which {path} is not; "
-            "give its prmtop as `topology`"
-        )
-    return _from_mmff(structure)
+    return _from_mmff(structure, forces)
 
 
 def check_alone(structure: Structure, reactive: bool) -> None:
@@ -150,13 +156,15 @@ def _with_engine(structure: Structure, engine: Engine, bonds: Sequence[Bond] | N
     atoms = with_unique_names(structure.atoms)
     masses = np.array([MASS[atom.element] for atom in atoms])
     fixed = None if bonds is None else tuple(bonds)
-    return Molecule(atoms, masses, Parameters(len(atoms)), x, engine, fixed)
+    molecule = Molecule(atoms, masses, Parameters(len(atoms)), x, engine, fixed)
+    _ = molecule.potential  # forces of our own are compared with the program's as they are built
+    return molecule
 
 
 def _from_calculator(structure: Structure, calculator: Any) -> Molecule:
     charge, numbers = structure.charge or 0, tuple(NUMBER[e] for e in structure.elements)
-    check_assumed(structure)
-    engine = calculator_engine(calculator, numbers, charge, structure.multiplicity or 1)
+    engine = calculator_engine(calculator, numbers, charge, structure.multiplicity)
+    check_assumed(structure, engine.multiplicity)
     molecule = _with_engine(structure, engine, bonds=None)
     log.info(f"Forces: {engine.name}, total charge {charge}, multiplicity {engine.multiplicity}")
     if gaps := faults.open_carbons(structure.graph(), structure.positions):
@@ -164,13 +172,19 @@ def _from_calculator(structure: Structure, calculator: Any) -> Molecule:
     return molecule
 
 
-def _from_mmff(structure: Structure) -> Molecule:
+def _announce(name: str, forces: Forces, charge: float | None) -> None:
+    solvent = f"a solvent of ε = {forces.epsilon:g}" if forces.dielectric else "implicit water"
+    stated = "" if charge is None else f", total charge {charge:g}"
+    log.info(f"Force field: {name}{f' in {solvent}' if forces.epsilon else ''}{stated}")
+
+
+def _from_mmff(structure: Structure, forces: Forces) -> Molecule:
     bonds, elements = structure.graph().bonds, structure.elements
     lengths = {(i, j): usual_length(elements[i], elements[j]) for i, j in bonds}
     faults.check_lengths(structure.path, structure.atoms, lengths, structure.positions)
-    engine = mmff_engine(structure)
+    engine = replace(mmff_engine(structure), dielectric=forces.epsilon)
     molecule = _with_engine(structure, engine, bonds)
-    log.info(f"Force field: MMFF94s from RDKit, total charge {sum(engine.charges)}")
+    _announce("MMFF94s from RDKit", forces, sum(engine.charges))
     return molecule
 
 
@@ -193,10 +207,9 @@ def _from_system(
         if forces.charge is not None:
             raise InputError(f"{differs}; check its hydrogens, or leave `charge` out")
         log.warning(f"Warning: {differs} as the file states; check its hydrogens")
-    if wet := bool(forces.solvent):
-        add_implicit_solvent(system, atoms, bonds)
-    stated = "" if total is None else f", total charge {total:g}"
-    log.info(f"Force field: {name}{' in implicit water' * wet}{stated}")
+    if forces.epsilon and not has_solvent(system):
+        add_implicit_solvent(system, atoms, bonds, forces.epsilon)
+    _announce(name, forces, total)
     return molecule_of(system, with_unique_names(atoms), bonds, xyz)
 
 
@@ -204,6 +217,8 @@ def _from_topology(structure: Structure, topology: Topology, forces: Forces) -> 
     """The atoms come in the topology's order, under its names if it has any."""
     system, path = topology.system, structure.path
     check_system(system)
+    if forces.dielectric and has_solvent(system) and not topology.atoms:
+        raise InputError(f"{topology.path} has a solvent of its own; leave `dielectric` out")
     masses, lengths = masses_of(system), bonds_of(system)
     by_mass = from_masses(masses, list(lengths))
     atoms = tuple(

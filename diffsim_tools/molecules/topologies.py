@@ -62,8 +62,8 @@ class Topology:
     atoms: tuple[Atom, ...] = ()  # a prmtop's, with X for an element that it does not state
 
 
-def read_topology(path: Path, solvent: bool) -> Topology:
-    """With `solvent`, a prmtop that has Born radii of its own gets OBC2 with those."""
+def read_topology(path: Path, dielectric: float | None) -> Topology:
+    """With a `dielectric` constant, a prmtop that has Born radii gets OBC2 with those."""
     if suffix_of(path) == ".tpr":
         raise InputError(f"{path} is a binary GROMACS file; {_GROMACS}")
     text = decode(path, read_bytes(path)).lstrip()
@@ -73,7 +73,7 @@ def read_topology(path: Path, solvent: bool) -> Topology:
         return Topology(path, system)
     if start := re.search(r"^%(VERSION|FLAG)", text, re.MULTILINE):
         with parsing(path, "an Amber prmtop"):
-            return _prmtop(path, filled_lines(text[start.start() :]), solvent)
+            return _prmtop(path, filled_lines(text[start.start() :]), dielectric)
     for pattern, kind, remedy in OTHERS:
         if re.search(pattern, text, re.MULTILINE):
             raise InputError(f"{path} is {kind}, which `topology` does not take; {remedy}")
@@ -83,7 +83,7 @@ def read_topology(path: Path, solvent: bool) -> Topology:
     )
 
 
-def _prmtop(path: Path, lines: list[str], solvent: bool) -> Topology:
+def _prmtop(path: Path, lines: list[str], dielectric: float | None) -> Topology:
     app = require("openmm.app", "openmm")
     parser = require("openmm.app.internal.amber_file_parser", "openmm")
     with as_file([line for line in lines if not line.startswith("%VERSION")]) as name:
@@ -102,10 +102,11 @@ def _prmtop(path: Path, lines: list[str], solvent: bool) -> Topology:
     _check_terms(path, data)
     _check_torsions(path, data, loader.get14Interactions(), atoms)
     has_radii = "SCREEN" in data and min(map(float, data.get("RADII") or [0])) > 0
-    if solvent and has_radii:
-        log.info(f"The implicit solvent has the Born radii of {path}")
-    model = app.OBC2 if solvent and has_radii else None
-    return Topology(path, prmtop.createSystem(implicitSolvent=model, **PLAIN), atoms)
+    if not (dielectric and has_radii):
+        return Topology(path, prmtop.createSystem(**PLAIN), atoms)
+    log.info(f"The implicit solvent has the Born radii of {path}")
+    system = prmtop.createSystem(implicitSolvent=app.OBC2, solventDielectric=dielectric, **PLAIN)
+    return Topology(path, system, atoms)
 
 
 def _check_sections(path: Path, data: dict[str, list[str]]) -> None:

@@ -205,5 +205,5 @@ def test_periodic_bonded_forces_are_refused(kind, beta, system, tmp_path):
 
 def test_the_last_guard_catches_a_wrong_translation(beta, monkeypatch):
     monkeypatch.setattr("forcefield.COULOMB", 332.05)
-    with pytest.raises(InputError, match="our forces differ from OpenMM's"):
+    with pytest.raises(InputError, match="our energy differs from OpenMM's"):
         load_molecule(beta)
