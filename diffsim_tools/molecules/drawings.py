@@ -15,9 +15,7 @@ from diffsim_tools.molecules.text import filled_lines, truncated
 from diffsim_tools.molecules.xyz import charge_and_multiplicity
 
 # Any of the three lines before the counts may be blank, so the counts are found by what follows.
-COUNTS = re.compile(
-    r"^([ \d]{2}\d[ \d]{2}\d).*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.)", re.M
-)
+COUNTS = re.compile(r"^([ \d]{4,6}).*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.)", re.M)
 
 
 def read_sdf(path: Path, text: str, model: int) -> Structure:
@@ -30,7 +28,7 @@ def read_sdf(path: Path, text: str, model: int) -> Structure:
     if not data:
         raise truncated(path, "before its M  END line")
     version = "V3000" if table.startswith("M  V30") else "V2000"
-    block = f"\n\n\n{counts}{'  0' * 8}999 {version}\n{table}M  END\n"
+    block = f"\n\n\n{counts:<6}{'  0' * 8}999 {version}\n{table}M  END\n"
     with rdBase.BlockLogs():
         drawn = Chem.MolFromMolBlock(block, sanitize=False, removeHs=False, strictParsing=False)
         if drawn is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diffsim_tools.molecules.elements import symbol_of
+from diffsim_tools.molecules.elements import UNKNOWN, symbol_of
 from diffsim_tools.molecules.structures import Structure, check_size, chosen, numbered_atoms
 from diffsim_tools.molecules.text import truncated
 
@@ -21,7 +21,7 @@ def read_xyz(path: Path, text: str, model: int) -> Structure:
     labels, reals = named.get("species", named.get("z")), named.get("pos")
     if labels is None or reals is None:
         labels, reals = _plain_columns(table)
-    symbols = [symbol_of(re.split(r"(?<=[A-Za-z])[^A-Za-z]", label)[0]) for label in labels[0]]
+    symbols = list(map(_element, labels[0]))
     xyz = np.char.replace(np.char.lower(reals), "d", "e").astype(float).T
     structure = Structure(path, xyz.copy(), numbered_atoms(symbols), len(frames))
     if lattice := re.search(r'Lattice="([^"]*)"', comment):
@@ -33,6 +33,18 @@ def read_xyz(path: Path, text: str, model: int) -> Structure:
     return structure
 
 
+def _element(label: str) -> str:
+    """From such as C, 6, C12 or C(Fragment=1)."""
+    return symbol_of(re.split(r"(?<=[A-Za-z])[^A-Za-z]", label)[0])
+
+
+def _is_like(line: str, row: str) -> bool:
+    """Whether a line is an atom's, with the columns of another."""
+    words = line.split()
+    named = any(_element(word) != UNKNOWN for word in words)
+    return named and len(words) == len(row.split()) and bool(is_atom(line))
+
+
 def _frames(path: Path, text: str) -> list[tuple[str, list[str]]]:
     """Each is a count, a comment, and a line for each atom. Blank lines may be added or lost."""
     lines = {n: line.strip() for n, line in enumerate(text.split("\n")) if line.strip()}
@@ -41,10 +53,9 @@ def _frames(path: Path, text: str) -> list[tuple[str, list[str]]]:
     while n < len(filled) and (counted := re.fullmatch(r"(\d+)(\s+[^\d\s].*)?", filled[n])):
         check_size(path, count := int(counted[1]))
         body = filled[n + 1 : n + count + 2]
-        if body and is_atom(body[0]):  # a comment can look like one, if it is in a comment's place
-            commented = len(body) > count and bool(is_atom(body[-1])) and places[n] + 1 in lines
-        else:
-            commented = True
+        # A comment can look like an atom, if it is in a comment's place and the atoms all follow.
+        placed = places[n] + 1 in lines and len(body) > count and _is_like(body[-1], body[-2])
+        commented = placed or len(body) < count or not _is_like(body[0], body[count // 2])
         rows, n = body[commented:][:count], n + 1 + commented + count
         if len(rows) < count or n == len(filled) and len(rows[-1].split()) < 4:
             if frames:
@@ -52,7 +63,7 @@ def _frames(path: Path, text: str) -> list[tuple[str, list[str]]]:
             raise truncated(path, f"before the end of its {count} atoms")
         if bad := next((row for row in rows if not is_atom(row)), None):
             raise ValueError(f"{bad!r} is not an element and three numbers")
-        if any(map(is_atom, filled[n : n + 1])):
+        if n < len(filled) and _is_like(filled[n], rows[-1]):
             raise ValueError(f"it has more atoms than the {count} of its first line")
         frames.append((body[0] * commented, rows))
     if not frames:
