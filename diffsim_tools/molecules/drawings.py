@@ -15,7 +15,7 @@ from diffsim_tools.molecules.text import filled_lines, truncated
 from diffsim_tools.molecules.xyz import charge_and_multiplicity
 
 # Any of the three lines before the counts may be blank, so the counts are found by what follows.
-COUNTS = re.compile(r"^([ \d]{4,6}).*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.)", re.M)
+COUNTS = re.compile(r"^([ \d]{4,6})[^.\n]*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *-?\d*\.)", re.M)
 
 
 def read_sdf(path: Path, text: str, model: int) -> Structure:

@@ -17,16 +17,17 @@ from diffsim_tools.molecules.structures import Structure
 log = logging.getLogger(__name__)
 
 # For each element of MMFF94: its bonds when neutral, and the penalties for a charge of + and of −.
+# A + costs less than a −, so that a nitro group or ozone is not taken for a dianion.
 VALENCES = {
     **dict.fromkeys(["H", "F", "Cl", "Br", "I"], (1, 99, 99)),
-    **dict.fromkeys(["C", "Si"], (4, 25, 25)),
-    **{"N": (3, 10, 10), "P": (3, 10, 14), "O": (2, 16, 10), "S": (2, 14, 10)},
+    **dict.fromkeys(["C", "Si"], (4, 50, 50)),
+    **{"N": (3, 15, 20), "P": (3, 15, 30), "O": (2, 19, 20), "S": (2, 17, 20)},
 }
-AROMATIC = 3  # the reward for a ring: enough to move a charge, but not to part two
+AROMATIC = 6  # the reward for a ring: enough to move a charge, but not to part two
 SINGLE = 1.45  # Å: no C=C bond is so long
 
 # Neutral, next to an opposite charge, an ammonium or the like, or the anion of an oxoacid.
-USUAL = "[+0,$([+]~[-]),$([-]~[+]),$([#7,#15,#16;+;D{3-}]),$([O,S;-;D1]~*~[O,S;D1])]"
+USUAL = "[+0,$([+]~[-]),$([-]~[+]),$([#7,#15,#16;+;D{3-};!$(N=[N,O])]),$([O,S;-;D1]~*~[O,S;D1])]"
 SEPARATED = (
     "[S,P;+{1-}]-[O;-]",
     "[S,P;+{1-}]-[S,N;-;D1]",
@@ -80,21 +81,22 @@ def best_lewis(structure: Structure, rings: Sequence[Sequence[int]] = ()) -> Mmf
     lacking = valence - ends.sum(axis=1)
     stretch = [math.dist(xyz[i], xyz[j]) / usual_length(elements[i], elements[j]) for i, j in bonds]
 
-    # The unknowns: each bond's first and second π bond, each atom's + and −, each ring's
-    # aromaticity, and the size of the total charge. Each row here picks one out.
-    counts = [len(bonds), len(bonds), count, count, len(rings)]
-    first, second, up, down, aromatic, size = np.split(np.eye(sum(counts) + 1), np.cumsum(counts))
+    # The unknowns: each bond's first and second π bond, each atom's + and −, and each ring's
+    # aromaticity. Each row here picks one out.
+    counts = [len(bonds), len(bonds), count, count]
+    first, second, up, down, aromatic = np.split(
+        np.eye(sum(counts) + len(rings)), np.cumsum(counts)
+    )
     pi, marked = first + second, np.sign(structure.formal or np.zeros(count))
     cost = np.where(marked > 0, -1, plus) @ up + np.where(marked < 0, -1, minus) @ down
     cost += 5 * (np.array(stretch) - 0.9) @ pi + second.sum(axis=0)  # an azide is N=N=N
-    cost += 2 * size[0] - AROMATIC * aromatic.sum(axis=0)
-    most = 1 + 99 * size[0] + np.maximum(-lacking - 1, 0) @ up  # a sulfone's S is 2+, for now
+    cost -= AROMATIC * aromatic.sum(axis=0)
+    # A sulfone's S is 2+ until its octet is expanded, which takes neighbours that can be anions.
+    anions = ends @ ends.T @ ((lacking > 0) & (valence < 4))
+    most = 1 + np.clip(-lacking - 1, 0, anions) @ up
     total = (up - down).sum(axis=0)
     gained = np.where(valence == 4, -1, 1)[:, None] * up - down  # a carbocation has lost a bond
-    rules = [
-        LinearConstraint(ends @ pi - gained, lacking, lacking),
-        LinearConstraint([size[0] - total, size[0] + total], 0),
-    ]
+    rules = [LinearConstraint(ends @ pi - gained, lacking, lacking)]
     if structure.charge is not None:
         rules.append(LinearConstraint(total, structure.charge, structure.charge))
     in_rings = np.array([any({i, j} <= set(ring) for ring in rings) for i, j in bonds])

@@ -1,7 +1,8 @@
 """A calculator gets the charge and spin that a file states, and none that the file belies."""
 
+import numpy as np
 import pytest
-from structure_files import embedded, mol2, write
+from structure_files import embedded, mol2, write, xyz_text
 
 from diffsim_tools import InputError, load_molecule
 from diffsim_tools.molecules.pairs import load_pair
@@ -56,6 +57,13 @@ def test_the_other_formats(tmp_path):
 def test_an_ion_is_not_run_as_neutral(calculator, smiles, cause, tmp_path):
     with pytest.raises(InputError, match=f"{cause}.*give its `charge`"):
         load_molecule(write(tmp_path / "a.xyz", xyz(smiles)), calculator=calculator)
+
+
+def test_neutral_molecules_beyond_the_usual_valences_are_not_taken_for_ions(tmp_path):
+    ozone = xyz_text("OOO", [[-1.09, 0.67, 0], [0, 0, 0], [1.09, 0.67, 0]])
+    octahedron = xyz_text("SFFFFFF", 1.56 * np.r_[np.zeros((1, 3)), np.eye(3), -np.eye(3)])
+    for text in ozone, octahedron:
+        assert state(write(tmp_path / "a.xyz", text)) == (0, 1)
 
 
 def test_a_spin_is_neither_guessed_nor_dropped(tmp_path):

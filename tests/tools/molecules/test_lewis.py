@@ -92,6 +92,11 @@ def test_a_dication_is_not_taken_for_its_neutral_twin(tmp_path):
     assert_allclose(energy(load_molecule(path, charge=2)), rdkits_energy(drawn), atol=0.01)
 
 
+def test_a_nitro_group_does_not_cancel_a_dications_charge(tmp_path):
+    path = write(tmp_path / "a.xyz", Chem.MolToXYZBlock(embedded("[NH3+]CC(C[NH3+])N(=O)=O")))
+    assert sum(load_molecule(path).engine.charges) == 2
+
+
 def test_the_charges_that_a_file_marks_choose_the_resonance_form(tmp_path):
     drawn = embedded("C[n+]1ccc(C=Cc2ccc([O-])cc2)cc1")
     marks = "@<TRIPOS>UNITY_ATOM_ATTR\n2 1\ncharge 1\n12 1\ncharge -1\n"
