@@ -69,11 +69,11 @@ def ff19sb_system(structure: Structure) -> tuple[Any, tuple[Atom, ...]] | None:
     numbers = sorted({atom.number for atom in atoms})
     named = [[n for n, atom in enumerate(atoms) if atom.number == number] for number in numbers]
     if len({(atom.number, atom.name) for atom in atoms}) == len(atoms):
-        topology = _topology(atoms, named, _bonds_by_name(structure, named))
+        topology = topology_of(atoms, named, _bonds_by_name(structure, named))
         if not _force_field().getUnmatchedResidues(topology):
             return _system(topology, named), atoms
     residues = _residues(graph)
-    topology = _topology(atoms, residues, graph.bonds)
+    topology = topology_of(atoms, residues, graph.bonds)
     if not _force_field().getUnmatchedResidues(topology):
         return _system(topology, residues), _template_names(topology, residues, atoms, graph)
     check_one_piece(structure.path, atoms, graph.bonds)
@@ -89,7 +89,7 @@ def ff19sb_system(structure: Structure) -> tuple[Any, tuple[Atom, ...]] | None:
     return None
 
 
-def _topology(atoms: Sequence[Atom], residues: list[list[int]], bonds: Sequence[Bond]) -> Any:
+def topology_of(atoms: Sequence[Atom], residues: list[list[int]], bonds: Sequence[Bond]) -> Any:
     """OpenMM wants each residue's atoms together, so its order may not be the file's."""
     app = require("openmm.app", "openmm")
     topology, added = app.Topology(), {}
@@ -106,7 +106,7 @@ def _topology(atoms: Sequence[Atom], residues: list[list[int]], bonds: Sequence[
 
 def _bonds_by_name(structure: Structure, residues: list[list[int]]) -> list[Bond]:
     """The bonds that the names imply and the file lists. These hold even where atoms clash."""
-    topology, order = _topology(structure.atoms, residues, []), sum(residues, [])
+    topology, order = topology_of(structure.atoms, residues, []), sum(residues, [])
     xyz, elements = structure.positions, structure.elements
     topology.createStandardBonds()
     implied = [(order[a.index], order[b.index]) for a, b in topology.bonds()]

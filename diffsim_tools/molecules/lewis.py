@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from diffsim_tools.engines.mmff import Mmff
+from diffsim_tools.engines.mmff import ELEMENTS, Mmff
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.faults import check_hydrogens
 from diffsim_tools.molecules.geometry import usual_length
@@ -38,7 +38,7 @@ SEPARATED = (
 
 def mmff_engine(structure: Structure) -> Mmff:
     for atom in structure.atoms:
-        if atom.element not in VALENCES:
+        if atom.element not in ELEMENTS:
             raise InputError(
                 f"MMFF94s has no parameters for the element {atom.element} ({atom} of "
                 f"{structure.path}); give a `topology`, or gfn2-xtb as the `calculator`"

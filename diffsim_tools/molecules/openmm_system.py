@@ -19,6 +19,7 @@ from diffsim_tools.engines.system_tables import (
 from diffsim_tools.engines.system_xml import write_system
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.bond_graph import bond_lengths
+from diffsim_tools.molecules.ff19sb import topology_of
 from diffsim_tools.molecules.geometry import Bond
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from forcefield import Parameters
@@ -82,7 +83,7 @@ def add_implicit_solvent(
     system: Any, atoms: tuple[Atom, ...], bonds: list[Bond], dielectric: float
 ) -> None:
     """OBC2 with the radii of OpenMM's implicit/obc2.xml."""
-    openmm, app = require("openmm", "openmm"), require("openmm.app", "openmm")
+    openmm = require("openmm", "openmm")
     obc2 = require("openmm.app.internal.customgbforces", "openmm").GBSAOBC2Force
     if len(nonbonded := _forces(system, "NonbondedForce")) != 1 or (
         nonbonded[0].getNonbondedMethod() != openmm.NonbondedForce.NoCutoff
@@ -91,14 +92,9 @@ def add_implicit_solvent(
             "`solvent` needs a system whose charges are in one NonbondedForce with no cutoff; "
             "add the solvent when you create the System"
         )
-    topology = app.Topology()
-    residue = topology.addResidue("MOL", topology.addChain())
-    added = [topology.addAtom(a.name, app.Element.getBySymbol(a.element), residue) for a in atoms]
-    for i, j in bonds:
-        topology.addBond(added[i], added[j])
     force = openmm.GBSAOBCForce()
     force.setSolventDielectric(dielectric)
-    standard = obc2.getStandardParameters(topology)
+    standard = obc2.getStandardParameters(topology_of(atoms, [list(range(len(atoms)))], bonds))
     for charge, (radius, scale) in zip(_charges(nonbonded[0]), standard, strict=True):
         force.addParticle(charge, radius, scale)
     system.addForce(force)
