@@ -1,11 +1,15 @@
-"""The CPU time of one gradient from each engine, beside its stated cost.
+"""Our MMFF94s and OBC2 against RDKit's and OpenMM's, then each engine's cost beside its stated one.
 
 python benchmarks/engines.py
 """
 
 import tempfile
 import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openmm
@@ -16,55 +20,119 @@ from threadpoolctl import threadpool_limits
 
 from array_module import place
 from diffsim_tools import load_molecule
+from diffsim_tools.engines import mmff_tables, obc
+from diffsim_tools.engines.adapter import EnginePotential
+from diffsim_tools.engines.mmff import Mmff
+from diffsim_tools.engines.openmm import OpenMM
+from diffsim_tools.engines.system_xml import write_system
 from diffsim_tools.molecules.ff19sb import FF19SB
 from diffsim_tools.molecules.molecule import Molecule, alanine_dipeptide
 from diffsim_tools.molecules.trajectories import pdb_text
+from potentials import Potential
+
+SMILES = {
+    "paracetamol": "CC(=O)Nc1ccc(O)cc1",
+    "ibuprofen": "CC(C)Cc1ccc(cc1)C(C)C(=O)O",
+    "morphine": "CN1CCC23C4C1CC5=C2C(=C(C=C5)O)OC3C(C=C4)O",
+    "imatinib": "Cc1ccc(NC(=O)c2ccc(CN3CCN(C)CC3)cc2)cc1Nc1nccc(-c2cccnc2)n1",
+    "a chain of 19 alanines": "CC(=O)" + "NC(C)C(=O)" * 19 + "OC",
+}
+
+
+def drawn(smiles: str, folder: Path, **forces: Any) -> Molecule:
+    molecule = Chem.AddHs(Chem.MolFromSmiles(smiles))
+    rdDistGeom.EmbedMolecule(molecule, randomSeed=0, useRandomCoords=True)
+    Chem.MolToMolFile(molecule, str(folder / "drawn.sdf"))
+    return load_molecule(folder / "drawn.sdf", **forces)
+
+
+def path_of(molecule: Molecule, replicas: int) -> list[np.ndarray]:
+    """A few short steps, in the precision and the memory order of a run."""
+    steps = np.random.default_rng(0).normal(0, 0.01, (5, replicas, len(molecule.positions)))
+    return [np.asfortranarray(x, np.float32) for x in molecule.positions + steps.cumsum(axis=0)]
+
+
+def microseconds(f: Callable[[np.ndarray], object], path: list[np.ndarray]) -> float:
+    """For one replica and step."""
+    f(path[0])
+    start = time.process_time()
+    for x in path[1:]:
+        f(x)
+    return (time.process_time() - start) / len(path[1:]) / len(path[0]) * 1e6
+
+
+def solvent_alone(engine: Mmff) -> tuple[Potential, Potential]:
+    """Ours and OpenMM's, for the molecule's MMFF94s charges in water."""
+    charges = mmff_tables.partial_charges(*engine.typed())
+    radii, scales = obc.standard_radii(engine.elements, engine.bonds)
+    system, force = openmm.System(), openmm.GBSAOBCForce()
+    force.setSolventDielectric(obc.WATER)
+    for charge, radius, scale in zip(charges, radii, scales, strict=True):
+        system.addParticle(1)
+        force.addParticle(charge, radius / 10, scale)
+    system.addForce(force)
+    ours = obc.implicit_solvent(charges, radii, scales, 1 - 1 / obc.WATER)
+    return ours, EnginePotential(OpenMM.of(write_system(system)))
+
+
+def race(name: str, molecule: Molecule, ours: Potential, theirs: Potential) -> None:
+    """Their product is two gradients. The rounds take turns, and the best of each counts."""
+    U, few = place(ours, np), path_of(molecule, 8)
+    for replicas in 128, 32:
+        path = path_of(molecule, replicas)
+        runs = (theirs.gradient, few), (U.gradient, path), (lambda x: U.hvp(x, x), path)
+        other, gradient, hvp = np.min([[microseconds(*r) for r in runs] for _ in range(9)], axis=0)
+        tracemalloc.start()
+        U.hvp(path[0], path[1])
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        times = (
+            f"{other:8.0f}{gradient:10.1f}{other / gradient:6.1f}{hvp:9.1f}{2 * other / hvp:6.1f}"
+        )
+        print(f"{name:<24}{len(molecule.atoms):6}{replicas:9}{times}{peak:6.0f}")
 
 
 def rivals(folder: Path) -> dict[str, Molecule]:
     alanine, minima = alanine_dipeptide()
     peptide, system = folder / "alanine.pdb", folder / "system.xml"
     peptide.write_text(pdb_text(alanine, minima[:1]), encoding="utf-8")
-    custom = app.ForceField(FF19SB, "implicit/obc2.xml")
+    custom = app.ForceField(FF19SB, "implicit/gbn2.xml")
     text = openmm.XmlSerializer.serialize(custom.createSystem(app.PDBFile(str(peptide)).topology))
     system.write_text(text, encoding="utf-8")
-    for name, smiles in ("alanine", "CC(=O)N[C@@H](C)C(=O)NC"), ("hcn", "C#N"):
-        rdDistGeom.EmbedMolecule(drawn := Chem.AddHs(Chem.MolFromSmiles(smiles)), randomSeed=0)
-        Chem.MolToMolFile(drawn, str(folder / f"{name}.sdf"))
+    mmff = drawn("CC(=O)N[C@@H](C)C(=O)NC", folder)
+    assert isinstance(mmff.engine, Mmff)
     return {
-        "ff19SB, ours": alanine,
-        "MMFF94s": load_molecule(folder / "alanine.sdf"),
+        "ff19SB": alanine,
         "ff19SB in implicit solvent": load_molecule(peptide, solvent="implicit"),
-        "the same, as a CustomGBForce": load_molecule(peptide, system),
+        "MMFF94s": mmff,
+        "MMFF94s in implicit solvent": replace(mmff, engine=replace(mmff.engine, dielectric=78.5)),
+        "ff19SB with GBn2, by OpenMM": load_molecule(peptide, system),
         "GFN2-xTB": load_molecule(peptide, calculator="gfn2-xtb"),
-        "GFN2-xTB, HCN": load_molecule(folder / "hcn.sdf", calculator="gfn2-xtb"),
+        "GFN2-xTB, HCN": drawn("C#N", folder, calculator="gfn2-xtb"),
     }
 
 
-def microseconds(molecule: Molecule, restart: bool) -> float:
-    """Over a few short steps of as many replicas as take a moment."""
-    U = place(molecule.potential, np) if restart or not molecule.engine else molecule.potential
-    replicas = int(np.clip(20_000 / getattr(U, "cost", 1), 1, 64))
-    steps = np.random.default_rng(0).normal(0, 0.01, (9, replicas, len(molecule.positions)))
-    first, *path = (molecule.positions + steps.cumsum(axis=0)).astype(np.float32)
-    U.gradient(first)
-    start = time.process_time()
-    for x in path:
-        U.gradient(x)
-    return (time.process_time() - start) / len(path) / replicas * 1e6
+def cost_of(molecule: Molecule) -> float:
+    replicas = 4 if isinstance(molecule.potential, EnginePotential) else 64
+    path = path_of(molecule, replicas)
+    return min(microseconds(place(molecule.potential, np).gradient, path) for _ in range(5))
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        molecules = rivals(Path(folder))
-        rounds = [
-            [[microseconds(m, restart) for restart in (True, False)] for m in molecules.values()]
-            for _ in range(3)
-        ]
-    print(f"{'µs a gradient':<30}{'stated':>8}{'in a run':>10}{'afresh':>8}")
-    for (name, molecule), times in zip(molecules.items(), np.min(rounds, axis=0), strict=True):
-        stated = f"{molecule.engine.cost:.0f}" if molecule.engine else ""
-        print(f"{name:<30}{stated:>8}{times[0]:10.0f}{times[1]:8.0f}")
+        molecules = {name: drawn(smiles, Path(folder)) for name, smiles in SMILES.items()}
+        for title in "MMFF94s, RDKit", "OBC2 alone, OpenMM":
+            print(
+                f"\n{'µs: ' + title:<24} atoms replicas  theirs  gradient ratio  product ratio    MB"
+            )
+            for name, molecule in molecules.items():
+                assert isinstance(engine := molecule.engine, Mmff)
+                mmff = molecule.potential, EnginePotential(engine)
+                race(name, molecule, *(mmff if "RDKit" in title else solvent_alone(engine)))
+        print(f"\n{'µs a gradient':<30}{'stated':>8}{'measured':>10}")
+        for name, molecule in rivals(Path(folder)).items():
+            stated = f"{molecule.engine.cost:.0f}" if molecule.engine else ""
+            print(f"{name:<30}{stated:>8}{cost_of(molecule):10.1f}")
 
 
 if __name__ == "__main__":

@@ -13,14 +13,14 @@ from diffsim_tools.engines.mmff_terms import (
     OutOfPlane,
     StretchAndBend,
 )
+from diffsim_tools.engines.native import OfDistances
 from diffsim_tools.errors import require
-from forcefield import Parameters
+from forcefield import PAIRS_AT_ONCE, Parameters
 from potentials import Composed, Potential, Sum
 
 MDYN = 143.9325  # kcal/mol in a mdyn Å
 COULOMB = 332.0716  # as MMFF94 rounds it
 STRAIGHT = 4, 53, 61  # the atom types of −C≡ or =C=, of =N=, and of an isonitrile's N
-PAIRS_AT_ONCE = 256  # groups whose temporaries stay in the cache
 
 
 def _bonds(molecule: Any) -> list[list[int]]:
@@ -99,5 +99,5 @@ def pair_terms(molecule: Any, types: Any) -> list[Potential]:
         i, j = (group := pairs[start : start + PAIRS_AT_ONCE]).T
         R, epsilon = np.array([types.GetMMFFVdWParams(*pair)[2:] for pair in group.tolist()]).T
         C = COULOMB * q[i] * q[j] * np.where(apart[i, j] == 3, 0.75, 1)
-        terms.append(Composed(BufferedPairs(R, epsilon, C), Distances(group, len(q))))
+        terms.append(OfDistances(BufferedPairs(R, epsilon, C), Distances(group, len(q))))
     return terms

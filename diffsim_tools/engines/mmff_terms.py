@@ -206,9 +206,11 @@ class BufferedPairs:
         slope = a7 * (14 * a - 7.84 * b * (a + rho6 * b))
         return self.depth * self.scale * slope - self.C / (r + 0.05) ** 2
 
-    def hvp(self, r: Array, v: Array) -> Array:
+    def gradient_and_hvp(self, r: Array, v: Array) -> tuple[Array, Array]:
         # Once more, with a′ = −a² and p′ = 6p/ρ − 7p².
         rho, rho6, a, a7, b = self._powers(r)
-        p, aa, d = rho6 * b, 8 * a * a, r + 0.05
-        curvature = a7 * (7.84 * b * (aa + p * (14 * (a + p) - 6 / rho)) - 14 * aa)
-        return (self.depth * self.scale**2 * curvature + 2 * self.C / (d * d * d)) * v
+        p, aa, kb, d = rho6 * b, 8 * a * a, 7.84 * b, r + 0.05
+        size, both, coulomb = self.depth * self.scale * a7, a + p, self.C / (d * d)
+        slope = size * (14 * a - kb * both) - coulomb
+        curvature = self.scale * size * (kb * (aa + p * (14 * both - 6 / rho)) - 14 * aa)
+        return slope, (curvature + 2 * coulomb / d) * v

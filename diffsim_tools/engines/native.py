@@ -2,13 +2,39 @@
 an exact Hessian-vector product, on NumPy or CuPy. The program then only checks them."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
+from array_module import Array, module_of
+from descriptors import Distances
 from diffsim_tools.engines.adapter import Engine, EnginePotential
 from diffsim_tools.errors import InputError
 from forcefield import ForceField
-from potentials import Potential
+from potentials import Composed, Potential
+
+
+class OfDistances(Composed):
+    """U = f(r), for so many distances that the product is worth making in one pass.
+
+    f has a `gradient_and_hvp`, since the two share most of their work.
+    """
+
+    f: Any
+    descriptor: Distances
+
+    def __init__(self, f: Any, pairs: Distances) -> None:
+        super().__init__(f, pairs)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        # Each pair's vector u feels g = a u, with a = (∂f/∂r)/r. So dg = a du + u da.
+        xp, pairs = module_of(x), self.descriptor
+        (u,), (du,) = pairs.vectors(x), pairs.vectors(v)
+        r = xp.sqrt(xp.einsum("cnr,cnr->nr", u, u))
+        dr = xp.einsum("cnr,cnr->nr", u, du) / r
+        slope, change = self.f.gradient_and_hvp(r.T, dr.T)
+        a = slope.T / r
+        return pairs.scatter(a * du + u * ((change.T - a * dr) / r))
 
 
 def potential_of(engine: Engine, positions: np.ndarray) -> ForceField | EnginePotential:

@@ -19,9 +19,9 @@ import scipy.sparse
 
 from array_module import Array, module_of, product
 from descriptors import Distances
+from diffsim_tools.engines.native import OfDistances
 from diffsim_tools.errors import InputError
 from forcefield import COULOMB
-from potentials import Composed
 
 WATER = 78.5  # its dielectric constant
 TENSION = 0.0054  # kcal/mol for each Å² of surface
@@ -57,11 +57,11 @@ def solvent_cost(atoms: int) -> float:
 
 def implicit_solvent(
     charges: Array, radii: Array, scales: Array, screening: float, tension: float = TENSION
-) -> Composed:
+) -> OfDistances:
     """`screening` is 1/ε of the molecule's inside, which is usually 1, less 1/ε of the solvent."""
     pairs = np.column_stack(np.triu_indices(len(charges), k=1))
     f = GeneralisedBorn(pairs, charges, radii, scales, screening, tension)
-    return Composed(f, Distances(pairs, len(charges)))
+    return OfDistances(f, Distances(pairs, len(charges)))
 
 
 class GeneralisedBorn:
@@ -139,9 +139,9 @@ class GeneralisedBorn:
         p = -0.5 * self.C / (F * module_of(r).sqrt(F))
         by_beta = product(self.from_pairs, p * w * (1 + z))
         by_beta -= self.C_self * inverse + 6 * self.A * inverse**6
-        return (p * r * (2 - e / 2) + (self._spread(by_beta * beta1) * H1).sum(axis=0)).T
+        return (p * r * (2 - e / 2) + _both_ends(self._spread(by_beta * beta1), H1)).T
 
-    def hvp(self, distances: Array, v: Array) -> Array:
+    def gradient_and_hvp(self, distances: Array, v: Array) -> tuple[Array, Array]:
         # Carry the change dr forward to β and F, then differentiate each line of the gradient.
         r, dr = distances.T, v.T
         H, H1, H2 = self._displaced(r, order=2)
@@ -159,7 +159,12 @@ class GeneralisedBorn:
         dp = -1.5 * p * (2 * r * dr + dw) / F
         d_by_beta = product(self.from_pairs, (dp * w + p * dw) * (1 + z) + p * w * dz)
         d_by_beta += (own + 6 * surface) * d_beta
+        by_I, d_by_I = self._spread(by_beta * beta1), d_by_beta * beta1 + by_beta * beta2 * dI
+        gradient = p * r * (2 - e / 2) + _both_ends(by_I, H1)
         direct = (dp * r + p * dr) * (2 - e / 2) + p * r * e * dz / 2
-        through = self._spread(d_by_beta * beta1 + by_beta * beta2 * dI) * H1
-        through += self._spread(by_beta * beta1) * H2 * dr
-        return (direct + through.sum(axis=0)).T
+        through = _both_ends(self._spread(d_by_I), H1) + _both_ends(by_I, H2) * dr
+        return gradient.T, (direct + through).T
+
+
+def _both_ends(a: Array, b: Array) -> Array:
+    return module_of(a).einsum("epr,epr->pr", a, b)

@@ -85,7 +85,7 @@ def parts(U):
     """Each term alone, so that a stiff one cannot hide an error in a soft one."""
     if isinstance(U, Sum):
         return [part for term in U.terms for part in parts(term)]
-    if isinstance(U, Composed):
+    if type(U) is Composed:
         return [Composed(part, U.descriptor) for part in parts(U.f)]
     if isinstance(U, StretchAndBend):
         groups = ["k"], ["kappa"], ["K", "Kt"], ["straight"]
