@@ -81,7 +81,7 @@ def race(name: str, molecule: Molecule, ours: Potential, theirs: Potential) -> N
     for replicas in 128, 32:
         path = path_of(molecule, replicas)
         runs = (theirs.gradient, few), (U.gradient, path), (lambda x: U.hvp(x, x), path)
-        other, gradient, hvp = np.min([[microseconds(*r) for r in runs] for _ in range(9)], axis=0)
+        other, gradient, hvp = np.min([[microseconds(*r) for r in runs] for _ in range(15)], axis=0)
         tracemalloc.start()
         U.hvp(path[0], path[1])
         peak = tracemalloc.get_traced_memory()[1] / 1e6
@@ -115,24 +115,25 @@ def rivals(folder: Path) -> dict[str, Molecule]:
 def cost_of(molecule: Molecule) -> float:
     replicas = 4 if isinstance(molecule.potential, EnginePotential) else 64
     path = path_of(molecule, replicas)
-    return min(microseconds(place(molecule.potential, np).gradient, path) for _ in range(5))
+    return microseconds(place(molecule.potential, np).gradient, path)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         molecules = {name: drawn(smiles, Path(folder)) for name, smiles in SMILES.items()}
         for title in "MMFF94s, RDKit", "OBC2 alone, OpenMM":
-            print(
-                f"\n{'µs: ' + title:<24} atoms replicas  theirs  gradient ratio  product ratio    MB"
-            )
+            heading = "atoms replicas  theirs  gradient ratio  product ratio    MB"
+            print(f"\n{'µs: ' + title:<24} {heading}")
             for name, molecule in molecules.items():
                 assert isinstance(engine := molecule.engine, Mmff)
                 mmff = molecule.potential, EnginePotential(engine)
                 race(name, molecule, *(mmff if "RDKit" in title else solvent_alone(engine)))
         print(f"\n{'µs a gradient':<30}{'stated':>8}{'measured':>10}")
-        for name, molecule in rivals(Path(folder)).items():
+        molecules = rivals(Path(folder))
+        costs = np.min([list(map(cost_of, molecules.values())) for _ in range(15)], axis=0)
+        for (name, molecule), cost in zip(molecules.items(), costs, strict=True):
             stated = f"{molecule.engine.cost:.0f}" if molecule.engine else ""
-            print(f"{name:<30}{stated:>8}{cost_of(molecule):10.1f}")
+            print(f"{name:<30}{stated:>8}{cost:10.1f}")
 
 
 if __name__ == "__main__":

@@ -80,6 +80,8 @@ class Mmff:
 
     def native(self, positions: np.ndarray) -> ForceField:
         """Our own force field, once it has agreed with RDKit's near these positions."""
+        if not self.bonds:
+            raise InputError("a lone atom has no shape to change; give a molecule")
         typed = self.typed()
         terms = mmff_tables.valence_term(*typed), *mmff_tables.pair_terms(*typed)
         field = extended(ForceField(mmff_tables.torsion_table(*typed)), *terms)

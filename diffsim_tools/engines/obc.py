@@ -19,13 +19,14 @@ import scipy.sparse
 
 from array_module import Array, module_of, product
 from descriptors import Distances
-from diffsim_tools.engines.native import OfDistances
+from diffsim_tools.engines.native import InBlocks, OfDistances
 from diffsim_tools.errors import InputError
 from forcefield import COULOMB
 
 WATER = 78.5  # its dielectric constant
 TENSION = 0.0054  # kcal/mol for each Å² of surface
 PROBE, OFFSET = 1.4, 0.09  # Å: a water's radius, and what the model takes off each atom's
+AT_ONCE = 300_000  # pairs × replicas. Past some 50 MB, temporaries come afresh from the kernel.
 
 # Amber's mbondi2 radii in Å, with Bondi's for Br and I, and the factors that allow for overlap.
 RADII = {"H": 1.2, "C": 1.7, "N": 1.55, "O": 1.5, "F": 1.5, "Si": 2.1, "P": 1.85, "S": 1.8}
@@ -52,16 +53,16 @@ def checked_dielectric(dielectric: object) -> float:
 
 def solvent_cost(atoms: int) -> float:
     """Microseconds that it adds to one replica's gradient."""
-    return 1 + 0.01 * atoms**2
+    return 1 + 0.012 * atoms**2
 
 
 def implicit_solvent(
     charges: Array, radii: Array, scales: Array, screening: float, tension: float = TENSION
-) -> OfDistances:
+) -> InBlocks:
     """`screening` is 1/ε of the molecule's inside, which is usually 1, less 1/ε of the solvent."""
     pairs = np.column_stack(np.triu_indices(len(charges), k=1))
     f = GeneralisedBorn(pairs, charges, radii, scales, screening, tension)
-    return OfDistances(f, Distances(pairs, len(charges)))
+    return InBlocks(OfDistances(f, Distances(pairs, len(charges))), 1 + AT_ONCE // len(pairs))
 
 
 class GeneralisedBorn:

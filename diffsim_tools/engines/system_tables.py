@@ -36,6 +36,8 @@ def rows_of(getter: Any, count: int, width: int) -> np.ndarray:
 
 def force_field_of(system: Any) -> ForceField:
     """Our force field for a System, with its OBC2 solvent if it has one. Raises `Lacking`."""
+    if system.getNumParticles() < 2:
+        raise Lacking("term for a lone atom")
     solvents, others = [], []
     for force in system.getForces():
         if type(force).__name__ == "GBSAOBCForce":

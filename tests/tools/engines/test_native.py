@@ -124,6 +124,11 @@ def test_a_lost_term_is_refused(monkeypatch):
         potential_of(engine, positions)
 
 
+def test_a_lone_atom_is_refused():
+    with pytest.raises(InputError, match="lone atom"):
+        Mmff(("Cl",), (-1,), ()).native(np.zeros(3))
+
+
 def test_it_runs_on_cupy_with_a_bias_and_never_waits(monkeypatch):
     cupy, (engine, positions) = strict_cupy.install(monkeypatch), drawn(EVERY_TERM, 78.5)
     bias = Composed(Harmonic([3.0], [0.2]), Dihedrals([[4, 5, 7, 8]], len(engine.elements)))
@@ -162,7 +167,8 @@ def test_the_solvent_of_mmff_is_openmms_obc2(dielectric):
     assert_allclose(again.native(positions).gradient(x) - dry.gradient(x), gradient, atol=1e-6)
 
 
-def test_obc2_holds_where_one_atom_lies_inside_another():
+def test_obc2_holds_where_one_atom_lies_inside_another_and_in_blocks_of_replicas(monkeypatch):
+    monkeypatch.setattr(obc, "AT_ONCE", 100)
     rng = np.random.default_rng(0)
     atoms = rng.normal(size=8), np.linspace(0.5, 3, 8), rng.uniform(0.5, 1, 8)
     U, x = obc.implicit_solvent(*atoms, screening=0.9), rng.normal(0, 0.8, (6, 24))
