@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from diffsim_tools.sampling.states import PRODUCT
 from half_turn import by_half_turns
 from jobs import run_cases, summarise, table
 from models import MODELS
@@ -34,7 +35,6 @@ from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.surfaces import Grid, delta_f
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling.equilibrium import Sampling, sampling_system
-from diffsim_tools.sampling.states import PRODUCT
 from langevin import KB
 from potentials import MuellerBrown
 

@@ -17,7 +17,7 @@ from scipy.interpolate import interpn
 
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.runs.molecule_run import repartitioned
+from diffsim_tools.workflows.train import repartitioned
 from langevin import KB
 
 PACE, GRID, WIDTH = 100, 48, 0.3  # steps between hills; points and a hill's width along an angle

@@ -19,11 +19,10 @@ from diffsim_tools import find_bias
 from diffsim_tools.case import Case
 from diffsim_tools.cli import main as diffsim
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.runs.conformers import prepare
-from diffsim_tools.runs.evaluation import evaluate
-from diffsim_tools.runs.molecule_run import new_run
 from diffsim_tools.runs.workers import Machine
-from diffsim_tools.sampling.recipe import spent
+from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.training.evaluation import evaluate
+from diffsim_tools.workflows.train import new_run
 from langevin import KB
 
 sys.path.append(str(Path(__file__).parents[1] / "scripts"))
@@ -44,7 +43,7 @@ CASES = [
     "implicit_ALA_0",
     *(f"example_alanine_{seed}" for seed in range(3)),
     *(f"model_{name}_{seed}" for name in SCALED for seed in range(3)),
-    *(f"{part}_{name}_0" for part in ("levelling", "loss", "both") for name in ABLATED),
+    *(f"{part}_{name}_0" for part in ("loss", "both") for name in ABLATED),
 ]
 
 
@@ -93,19 +92,14 @@ def model_run(name: str, seed: int, out: Path) -> None:
 
 
 def ablation(part: str, name: str, out: Path) -> None:
-    """Levelling with no push, the path loss with no levelling, or the recipe, at one cost."""
+    """The path loss with no ABF before it, or the whole recipe, at one cost."""
     molecule, given = load_pair(*files_of(name, out))
     run = new_run(out, prepare(molecule, given))
     assert (recipe := run.state.recipe)
-    recipe.stops, recipe.levelling, run.judged_replicas = False, part != "loss", 200
-    if part == "levelling":
-        recipe.push, recipe.finishing = [0.0, 0.0], False
-    run.begin(Machine(1), overwrite=True)
-    for epoch in run.epochs():
-        run.record(epoch)
-        if spent(run.progress) >= ABLATION_COST:
-            break
-    run.judge()
+    recipe.in_abf, recipe.budget, run.judged_replicas = part == "both", ABLATION_COST, 200
+    with run.working(Machine(1), overwrite=True):
+        run.train()
+        run.judge()
     run.save_summary()
 
 

@@ -7,12 +7,12 @@ other rungs are hotter, and neighbours swap their structures (Sugita and Okamoto
 from typing import Any
 
 import numpy as np
+from diffsim_tools.sampling.ladder import Scaled
+from diffsim_tools.sampling.pace import with_step
 
 from array_module import place, replicas_last
 from diffsim_tools.case import Case
 from diffsim_tools.sampling.equilibrium import sampling_system
-from diffsim_tools.sampling.ladder import Scaled
-from diffsim_tools.sampling.pace import with_step
 from langevin import KB
 
 HEATS = 1.2 ** np.arange(6)  # T / 300 K

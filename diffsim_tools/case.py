@@ -1,16 +1,17 @@
 """A system to train on, with the names that reports and figures need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from descriptors import Descriptor, Dihedrals
-from diffsim import System
+from descriptors import Descriptor, difference, mean_of
+from diffsim import Langevin, System
+from diffsim_tools.dynamics.restraints import DistanceRestraint, IsomerRestraint, Overtwist
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
-from diffsim_tools.molecules.walls import Walls
-from potentials import MuellerBrown, MuellerBrown5D
+from potentials import MuellerBrown, MuellerBrown5D, biased
 
 # The model potentials that a run folder can name.
 MODELS: dict[str, Any] = {kind.__name__: kind for kind in (MuellerBrown, MuellerBrown5D)}
@@ -25,8 +26,16 @@ class Case:
     steps: int  # success is judged on trajectories of this length
     molecule: Molecule | None = None
     structures: str | None = None  # a digest of the files' coordinates, to tell runs apart
-    walls: Walls | None = None  # of a reaction; they are part of the system's potential
+    walls: DistanceRestraint | None = None  # of a reaction; part of the system's potential
     limits: np.ndarray | None = None  # (descriptors, 2): the range of figures and surfaces
+
+    @classmethod
+    def of_system(cls, system: System) -> "Case":
+        """A script's own, shown over the two descriptors in which its wells are furthest apart."""
+        a, b = system.wells
+        first, second, *_ = [*np.argsort(-np.abs(difference(a.descriptor, a.mean, b.mean))), 0]
+        labels = tuple(f"descriptor {n + 1}" for n in range(len(a.mean)))
+        return cls("own", system, labels, (int(min(first, second)), int(max(first, second))), 0)
 
     @property
     def descriptor(self) -> Descriptor:
@@ -36,8 +45,16 @@ class Case:
     def unit(self) -> str:
         return "rad" if self.descriptor.periodic else "Å"
 
-    def rigid(self) -> Dihedrals | None:
-        """The dihedrals of the stereocentres and peptide bonds that the transition leaves alone."""
-        return (
-            BondGraph(self.molecule).rigid_dihedrals(self.system.wells) if self.molecule else None
-        )
+    @cached_property
+    def isomer(self) -> IsomerRestraint | None:
+        """On the stereocentres and peptide bonds that the transition leaves alone."""
+        wells = self.system.wells
+        if not self.molecule or not (held := BondGraph(self.molecule).rigid_dihedrals(wells)):
+            return None
+        return IsomerRestraint(Overtwist(mean_of(held, held.at(wells[0].frames).value)), held)
+
+    def restrained(self, dynamics: Langevin) -> System:
+        """The system to train or to sample on. A bias is judged without the restraint."""
+        U = self.system.potential
+        U = biased(U, self.isomer) if self.isomer else U
+        return replace(self.system, potential=U, dynamics=dynamics)

@@ -7,11 +7,11 @@ from typing import Any
 
 from diffsim_tools.figures.training import draw_run
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.runs.conformers import prepare
 from diffsim_tools.runs.folders import choose_folder
-from diffsim_tools.runs.molecule_run import announce, check_levels, new_run, resumed_run
 from diffsim_tools.runs.workers import Machine
-from diffsim_tools.sampling.recipe import spent
+from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.training.recipe import spent
+from diffsim_tools.workflows.train import announce, check_levels, new_run, resumed_run
 
 PathLike = str | os.PathLike[str]
 
@@ -47,14 +47,11 @@ def train_molecule(
         run = new_run(folder, prepare(molecule, given, words, temperature, seed), seed, budget)
     if levelling_only:
         check_levels(run)
-    run.begin(machine, overwrite)
-    with run.working(machine):
+    with run.working(machine, overwrite):
+        run.train(abf_only=levelling_only)
         if levelling_only:
-            run.level()
             return {"force_evaluations": spent(run.progress), "seconds": run.seconds}
-        for epoch in run.epochs():
-            run.record(epoch)
         run.judge()
-    draw_run(run)
-    run.save_summary()
+        draw_run(run)
+        run.save_summary()
     return run.summary

@@ -20,9 +20,9 @@ import scipy.sparse.linalg
 from array_module import place
 from bias import Bias, GaussianGrid
 from diffsim import Langevin, System, fit_wells
-from diffsim_tools.analysis.mechanism import study
 from diffsim_tools.case import Case
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.workflows.mechanism import mechanism_of
 from langevin import KB, TIME_UNIT
 
 
@@ -160,7 +160,7 @@ def check_channels(friction: float, seeds: int) -> None:
     print(f"In the limit of high friction, on a grid: {upper_share_on_grid(case):.3f}")
     for tilt in -0.6, 0.6:
         for seed in range(seeds):
-            found = study(*three_holes(friction, tilt), case.system.dynamics, 0.3, seed=seed)
+            found = mechanism_of(*three_holes(friction, tilt), case.system.dynamics, 0.3, seed=seed)
             shares = [
                 f"({c.top[0]:.1f}, {c.top[1]:.1f}) {c.share or np.nan:.3f} ± "
                 f"{c.share_error or np.nan:.3f}"

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from diffsim_tools.runs.storage import load_checkpoint
+from diffsim_tools.workflows.checkpoint import load_checkpoint
 
 # Short epochs, whose results are still too large to cross a pipe in one piece.
 TRAIN = [sys.executable, "-m", "diffsim_tools", "example", "mb2d", "--one-update"]

@@ -1,1 +1,1 @@
-"""Numbers from samples: MBAR, surfaces, errors and coordinates. No file is read or written here."""
+"""Arrays in, numbers out. Nothing here runs dynamics or touches a file."""

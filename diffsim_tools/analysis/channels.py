@@ -1,41 +1,28 @@
-"""Sort unbiased transition paths into channels, and find the share of the flux in each.
+"""Sort unbiased transition paths into channels, and find the share of the flux in each."""
 
-The paths were shot from frames of density s(ξ) exp(−(U₀ + B)/kT), where s is how we chose among
-the walkers' frames. Any frame of a path could have begun it, so it turns up too often by the sum of
-s exp(−B/kT) along it. One over that sum is its weight. Nothing is assumed about the barrier.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from descriptors import difference
-from diffsim_tools.analysis.committor import resampled
-from diffsim_tools.sampling.aimless import Paths
-from diffsim_tools.sampling.states import NEITHER, States
+from diffsim_tools.analysis.paths import Paths
+from diffsim_tools.analysis.samples import effective_count, jackknife
+from diffsim_tools.case import Case
+from diffsim_tools.states import NOWHERE, States, differing, gap
 
 SMALLEST = 0.04  # of the paths or of their weight: a smaller group is passed over
-FEWEST = 5  # effective walkers at a channel's top, below which no share is given
-SETTLING = 0.2  # the first part of each walker's run, which shares leave out
-
-
-def path_weights(paths: Paths, s: Callable[[np.ndarray], np.ndarray], kT: float) -> np.ndarray:
-    """A path's two ends are left out of its sum, since no shot begins in a well."""
-    inner = ((xi[1:-1], B[1:-1].astype(float)) for xi, B in zip(paths.xi, paths.B, strict=True))
-    return softmax([-logsumexp(np.log(s(xi)) - B / kT) for xi, B in inner])
+FEWEST = 5  # effective groups of walkers at a channel's top, below which no share is given
 
 
 class Ruler:
     """Distances between places, in units of a third of the way from one well to the other."""
 
-    def __init__(self, states: States, paths: Paths) -> None:
-        self.descriptor, self.unit = states.descriptor, states.gap.max() / 3
+    def __init__(self, case: Case, paths: Paths) -> None:
+        self.descriptor, self.unit = case.descriptor, gap(case.system.wells).max() / 3
         # A descriptor counts if the wells differ in it, or if paths move it and bring it back.
         ends = np.array([xi[[0, -1]] for xi in paths.xi])
         moved = np.abs(difference(self.descriptor, ends, self.tops(paths)[:, None])).min(axis=1)
-        self.over = states.differ | ((moved > self.unit / 2).mean(axis=0) > 0.1)
+        self.over = differing(case.system.wells) | ((moved > self.unit / 2).mean(axis=0) > 0.1)
 
     def tops(self, paths: Paths) -> np.ndarray:
         return self.descriptor.at(paths.top).value
@@ -89,7 +76,7 @@ def stays(channels: list[Channel], ruler: Ruler, states: States, xi: np.ndarray)
     flat, count = xi.reshape(-1, xi.shape[2]), len(channels)
     distance = ruler.between(np.array([channel.top for channel in channels]), flat)
     seen = np.where(distance.min(axis=0) < 0.5, distance.argmin(axis=0), -1)
-    seen = np.where(states.of(flat) == NEITHER, seen, count).reshape(xi.shape[:2])
+    seen = np.where(states.of(flat) == NOWHERE, seen, count).reshape(xi.shape[:2])
     last = np.full(xi.shape[1], count)  # `count` stands for a well
     time, exits = np.zeros((2, count + 1))
     for now in seen:
@@ -105,34 +92,34 @@ def with_shares(
     ruler: Ruler,
     paths: Paths,
     weight: np.ndarray,
-    walker: np.ndarray,
+    group: np.ndarray,
     stay: np.ndarray,
-    spread: bool = False,
+    flat: bool = False,
 ) -> tuple[list[Channel], str | None]:
     """The channels with their shares, or as they are with the reason why none can be given.
 
-    Each of `paths`, which began at a frame of its `walker`, counts for the channel whose top
-    it passes closest, if that is within a unit. A `spread` bias shuns no pass, so under it a
+    Each of `paths`, which began at a frame of its `group`, counts for the channel whose top
+    it passes closest, if that is within a unit. A `flat` bias shuns no pass, so under it a
     channel that few paths take is a minor one, and not one that was missed.
     """
     if not channels:
         return channels, "no channel was found"
-    if np.sort(stay)[:-1].max(initial=0) > SETTLING:  # one may hold on, if all the others let go
+    if np.sort(stay)[:-1].max(initial=0) > 0.2:  # one may hold on, if all the others let go
         return channels, "walkers seldom pass from one channel to another under this bias"
     tops = np.array([channel.top for channel in channels])
     approach = np.array([ruler.between(tops, xi).min(axis=1) for xi in paths.xi])
     nearest = np.where(approach.min(axis=1) < 1, approach.argmin(axis=1), -1)
-    shares = [float(weight[nearest == n].sum() / weight.sum()) for n in range(len(channels))]
+    carried = weight * (nearest == np.arange(len(channels))[:, None])
+    shares, errors, _ = jackknife(lambda n: carried @ (group != n) / (weight @ (group != n)), group)
     lowest = min(channel.barrier or np.inf for channel in channels)
     for n, channel in enumerate(channels):
-        near = np.bincount(walker, weight * (approach[:, n] < 0.25))
+        near = np.bincount(group, weight * (approach[:, n] < 0.25))
         high = (channel.barrier or 0) > lowest + 2
-        minor = shares[n] < 0.15 if spread else shares[n] < 0.01 and high  # it cannot matter
-        if near.sum() ** 2 <= FEWEST * (near**2).sum() and not minor:
+        minor = shares[n] < 0.15 if flat else shares[n] < 0.01 and high  # it cannot matter
+        if effective_count(near) <= FEWEST and not minor:
             return channels, "this bias seldom brings walkers to the top of a channel"
-    draws, shared = resampled(walker) * weight, []
-    draws = draws[draws.any(axis=1)]
-    for n, channel in enumerate(channels):
-        error = np.std(draws[:, nearest == n].sum(axis=1) / draws.sum(axis=1))
-        shared.append(channel._replace(share=shares[n], share_error=float(error)))
+    shared = [
+        channel._replace(share=float(share), share_error=float(min(error, 1)))
+        for channel, share, error in zip(channels, shares, errors, strict=True)
+    ]
     return sorted(shared, key=lambda channel: -(channel.share or 0)), None

@@ -9,6 +9,7 @@ from scipy.special import log_softmax
 
 from descriptors import Descriptor, Dihedrals, difference, mean_of
 from diffsim_tools.analysis.bins import in_pieces
+from diffsim_tools.analysis.samples import jackknife
 
 ALONG = 14  # Gaussians along each descriptor
 ACROSS = 40  # Gaussians over all of them together
@@ -68,40 +69,38 @@ class Rank(NamedTuple):
     tied: bool  # with the first: they are within two standard errors of each other
 
 
-def resampled(walker: np.ndarray, draws: int = 400) -> np.ndarray:
-    """A bootstrap over walkers, since one's frames are alike: how often each row is drawn."""
-    names, index = np.unique(walker, return_inverse=True)
-    even = np.full(len(names), 1 / len(names))
-    return np.random.default_rng(0).multinomial(len(names), even, draws)[:, index]
-
-
 def rank(
-    descriptor: Descriptor, xi: np.ndarray, counts: np.ndarray, walker: np.ndarray
+    descriptor: Descriptor, xi: np.ndarray, counts: np.ndarray, group: np.ndarray
 ) -> list[Rank]:
-    """The descriptors, most telling first. Each fit is judged on walkers that it has not seen."""
-    fold = np.unique(walker, return_inverse=True)[1] // 2 % FOLDS  # from both wells in each
-    draws = np.vstack([np.ones(len(xi)), resampled(walker)])  # the data themselves come first
+    """The descriptors, most telling first. Each fit is judged on groups that it has not seen."""
+    fold = np.unique(group, return_inverse=True)[1] % FOLDS
     entropy = -counts @ np.log((counts.sum(axis=0) + 0.5) / (counts.sum() + 1.5))
 
-    def information(*over: int) -> np.ndarray:
+    def removed(*over: int) -> np.ndarray:
+        """Of each frame's entropy."""
         left = np.zeros(len(xi))
         for held in (fold == n for n in np.unique(fold)):
             fit = Committor(descriptor, xi[~held], counts[~held], over)
             left[held] = -(counts[held] * fit.log_chances(xi[held])).sum(axis=1)
-        return 1 - (draws @ left) / (draws @ entropy)
+        return entropy - left
 
-    alone = [information(n) for n in range(xi.shape[1])]
-    order = sorted(range(len(alone)), key=lambda n: -alone[n][0])
+    def share(part: np.ndarray) -> tuple[float, float]:
+        found = jackknife(lambda n: part[group != n].sum() / entropy[group != n].sum(), group)
+        return float(found.value), float(found.error)
+
+    alone = [removed(n) for n in range(xi.shape[1])]
+    order = sorted(range(len(alone)), key=lambda n: -alone[n].sum())
 
     def tied(a: int, b: int) -> bool:
-        return bool(a != b and abs(alone[a][0] - alone[b][0]) < 2 * np.std(alone[a] - alone[b]))
+        gap, error = share(alone[a] - alone[b])
+        return a != b and abs(gap) < 2 * error
 
     # Dihedrals about one bond are one motion. Noise must not choose its name: the run's order does.
     first = min([order[0], *(n for n in _same_bond(descriptor, order[0]) if tied(n, order[0]))])
     ranking = []
     for n in [first, *(n for n in order if n != first)]:
-        added = information(first, n) - alone[first] if n != first else 0 * alone[n]
-        ranking.append(Rank(n, alone[n][0], alone[n].std(), added[0], added.std(), tied(n, first)))
+        added = removed(first, n) - alone[first] if n != first else 0 * entropy
+        ranking.append(Rank(n, *share(alone[n]), *share(added), tied(n, first)))
     return ranking
 
 

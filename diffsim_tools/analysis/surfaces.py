@@ -8,7 +8,7 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import bin_edges
 from diffsim_tools.case import Case
-from diffsim_tools.sampling.states import NEITHER, PRODUCT, REACTANT
+from diffsim_tools.states import NEITHER, PRODUCT, REACTANT
 
 BINS = 48  # along each descriptor
 FEWEST = 10  # effective frames in a bin, below which it is left blank

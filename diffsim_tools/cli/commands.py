@@ -11,7 +11,8 @@ from diffsim_tools.cli.options import Parser
 COMMANDS = {
     "example": (__name__, "run one of the paper's examples"),
     "train": ("diffsim_tools.cli.train", "train a bias between two conformers of a molecule"),
-    "free-energy": ("diffsim_tools.cli.free_energy", "ΔF, surface and barrier from a trained bias"),
+    "free-energy": ("diffsim_tools.cli.free_energy", "ΔF, a surface and the long-lived states"),
+    "rate": ("diffsim_tools.cli.rate", "rates, half-lives and ΔG‡"),
     "metadynamics": ("diffsim_tools.cli.metadynamics", "the paper's reference surface, to compare"),
     "mechanism": ("diffsim_tools.cli.mechanism", "the coordinate, transition states and channels"),
     "export": ("diffsim_tools.cli.export", "write a trained bias for PLUMED or OpenMM"),

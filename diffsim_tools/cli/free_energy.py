@@ -1,18 +1,21 @@
-"""`diffsim free-energy`: ΔF, a surface and its barrier, from a trained bias."""
+"""`diffsim free-energy`: ΔF, a surface and the states, from a trained bias."""
 
 import argparse
 import json
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from diffsim import BlowUp
-from diffsim_tools.analysis.free_energy import FreeEnergy, Goal
-from diffsim_tools.cli.guard import Bar, in_flags
+from diffsim_tools.analysis.free_energy import FreeEnergy
+from diffsim_tools.cli.guard import in_flags
 from diffsim_tools.cli.options import Parser, machine_of
+from diffsim_tools.cli.progress import print_states, resumable, share_bar
 from diffsim_tools.errors import InputError
-from diffsim_tools.runs.free_energy import find_free_energy
-from diffsim_tools.sampling.equilibrium import Sampling
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.equilibrium import Goal
+from diffsim_tools.workflows.free_energy import find_free_energy
 
 HELP = """Free energies from a trained bias: sample with it, and then take it out by reweighting.
 
@@ -26,7 +29,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--temperature", float, 1, 5000, "in kelvin (default: the run's)", metavar="K")
     text = "one or two descriptors for the surface, by name or by number from 1"
     parser.add_argument("--over", nargs="+", metavar="NAME", help=text)
-    text = "the product is LOW < NAME < HIGH, in rad or Å (default: what lies around its well)"
+    text = "the product is LOW < NAME < HIGH, in Å, rad or as in -80deg (default: around its well)"
     parser.add_argument("--basin", nargs=3, metavar=("NAME", "LOW", "HIGH"), help=text)
     text = "the standard error to reach, in kcal/mol (default: 0.05)"
     parser.number("--tolerance", float, 1e-4, 10, text, default=0.05)
@@ -45,20 +48,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None) -> None:
     arguments = vars(parse(argv))
     folder = arguments.pop("run")
-    shape = "{percentage:3.0f}%|{bar}| of the budget [{elapsed}{postfix}]"
-    with Bar(total=1.0, bar_format=shape) as bar:
+    with share_bar("of the budget") as bar, resumable():
 
-        def watch(sampling: Sampling, goal: Goal, found: FreeEnergy | None) -> None:
+        def watch(driver: Driver, goal: Goal, found: FreeEnergy | None) -> None:
             if found and found.delta_f is not None:
                 bar.set_postfix_str(f"{found.delta_f:.2f} ± {found.delta_f_error:.2f}", False)
-            done = sampling.steps / goal.steps if goal.steps else sampling.evaluations / goal.budget
+            steps = getattr(driver.stages[-1], "steps", 0)
+            done = steps / goal.steps if goal.steps else driver.evaluations / goal.budget
             bar.update(min(done, 1) - bar.n)
 
         try:
             found = find_free_energy(folder, **arguments, watch=watch)
-        except KeyboardInterrupt as error:
-            error.add_note("repeat the command to go on")
-            raise
         except BlowUp as error:
             raise InputError(
                 f"{error}, in shorter steps too; lower --time-step or --temperature"
@@ -80,13 +80,13 @@ def _report(r: dict[str, Any], folder: Path) -> None:
         )
         if (share := r["share_in_neither"]) >= 0.01:
             print(f"Other basins hold {share:.0%} of the population, and count for neither side")
+        print_states(r)
         if r["barrier_forward"] is None:
-            print("No barrier: on this surface the wells coincide, or no sampled path joins them")
+            print("On this surface the wells coincide, or no sampled path joins them")
         else:
             forward, backward = r["barrier_forward"], r["barrier_backward"]
-            print(f"Lowest sampled barrier: {forward:.1f} kcal/mol forward, {backward:.1f} back")
-            if r["surface_leaves_out"]:
-                print("The true one may be higher: the wells differ in more than the surface shows")
+            print(f"Height of the profile: {forward:.1f} kcal/mol forward, {backward:.1f} back")
+        print(f"For ΔG‡, which can be far higher: diffsim rate {shlex.quote(str(folder))}")
     for warning in r["warnings"]:
         print(f"Warning: sampling is too poor for a number; {in_flags(warning)}")
     print(
@@ -95,8 +95,8 @@ def _report(r: dict[str, Any], folder: Path) -> None:
     )
     if rates := r["swap_rates"]:
         print(
-            f"A ladder of {len(rates) + 1} rungs, with swap rates of {min(rates):.0%} to "
-            f"{max(rates):.0%} and {r['round_trips']} round trips"
+            f"Replica exchange among {len(rates) + 1} Hamiltonians, with swap rates of "
+            f"{min(rates):.0%} to {max(rates):.0%} and {r['round_trips']} round trips"
         )
     if r["failed_forces"]:
         print(f"The forces failed {r['failed_forces']} times; each sent a walker back one frame")

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from diffsim_tools.cli import free_energy
-from diffsim_tools.cli.guard import Bar
 from diffsim_tools.cli.options import Parser
-from diffsim_tools.runs.metadynamics import comparable_case, compare
+from diffsim_tools.cli.progress import resumable, share_bar
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.workflows.metadynamics import comparable_case, compare
 
 HELP = """Well-tempered metadynamics on the two dihedrals of a run's figures, as a reference.
 
@@ -27,13 +27,11 @@ def main(argv: Sequence[str] | None) -> None:
     comparable_case(folder)
     if not (folder / "samples.npz").exists():
         free_energy.main([str(folder.absolute()), "--seed", str(seed)])
-    found = compare(
-        folder,
-        options.nanoseconds,
-        seed,
-        Machine(options.workers),
-        lambda items, total: Bar(items, total=total, unit="segment"),
-    )
+    with share_bar("of the time") as bar, resumable():
+        machine = Machine(options.workers)
+        found = compare(
+            folder, options.nanoseconds, seed, machine, lambda at: bar.update(at - bar.n)
+        )
 
     from diffsim_tools.figures.surfaces import draw_comparison  # workers need not load Matplotlib
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,8 +12,8 @@ from typing import Any, NoReturn
 from diffsim import Settings
 from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.runs.folders import choose_folder
-from diffsim_tools.runs.storage import load_checkpoint
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.workflows.checkpoint import load_checkpoint
 
 # A resumed run takes all these flags from its checkpoint, and refuses to change the first kind.
 FIXED = "seed replicas steps temperature block paper paper_bias exact one_update delta_tau".split()
@@ -23,6 +24,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, prog: str, description: str | None) -> None:
         formatter = argparse.RawDescriptionHelpFormatter
         super().__init__(prog, None, description, formatter_class=formatter, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -80deg is no flag
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
@@ -43,6 +45,19 @@ class Parser(argparse.ArgumentParser):
 
     def seed_flag(self) -> None:
         self.number("--seed", int, 0, 2**32, "of all the randomness (default: 0)")
+
+    def shot_flags(self, friction: float) -> None:
+        """Of a command that shoots from the frames of a run."""
+        self.add_argument("run", type=Path, help="the folder of a training run")
+        text = "in kelvin (default: the run's, or its launch temperature if that is higher)"
+        self.number("--temperature", float, 1, 5000, text, metavar="K")
+        text = f"of the unbiased dynamics, in 1/ps (default: {friction:g})"
+        self.number("--friction", float, 0.01, 1000, text, default=friction)
+        self.number("--steps", int, 20, 10**6, "the most 1 fs steps in a shot (default: measured)")
+        self.seed_flag()
+        self.number("--workers", int, 1, 10**6, "processes (default: one for each core, up to 8)")
+        self.switch("--mpi", "use the ranks of `mpiexec python -m mpi4py.futures` as workers")
+        self.set_defaults(backend="numpy")
 
     def machine_flags(self) -> None:
         self.number("--workers", int, 1, 10**6, "processes (default: a core for each block)")

@@ -9,8 +9,8 @@ from diffsim_tools.cli.training import show_levelling, shown
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.runs.conformers import prepare
-from diffsim_tools.runs.molecule_run import announce, check_levels, new_run, resumed_run
+from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.workflows.train import announce, check_levels, new_run, resumed_run
 
 HELP = """Train a bias that carries a small molecule between two structures, both ways.
 
@@ -57,10 +57,9 @@ def main(argv: Sequence[str] | None) -> None:
     if recipe := run.state.recipe:
         recipe.stops = options.epochs is None
         if not options.resume and (options.learning_rate or options.one_update or options.exact):
-            recipe.levelling = False  # those flags ask about the paper's training
+            recipe.in_abf = False  # those flags ask about the paper's training
     if options.levelling_only:
         check_levels(run)
         return show_levelling(run, options)
     with shown(run, options):
-        for epoch in run.epochs():
-            run.record(epoch)
+        run.train()

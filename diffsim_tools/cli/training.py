@@ -14,8 +14,8 @@ from diffsim import BlowUp, Langevin, Settings
 from diffsim_tools.analysis.coordinate import learn_coordinate
 from diffsim_tools.case import Case
 from diffsim_tools.cli.options import CHANGEABLE, FIXED, with_flags
-from diffsim_tools.runs.training import DIRECTIONS, Run
-from diffsim_tools.sampling.recipe import spent
+from diffsim_tools.training.recipe import DIRECTIONS, spent
+from diffsim_tools.workflows.run import Run
 
 
 def run_folder(
@@ -43,16 +43,16 @@ def shown(run: Run, options: argparse.Namespace) -> Iterator[Run]:
         print(f"Evaluating on {run.judged_replicas} fresh replicas of {run.judged_steps} steps")
         run.judge()
 
-    from diffsim_tools.figures import training  # only now: workers need not load Matplotlib
+        from diffsim_tools.figures import training  # only now: workers need not load Matplotlib
 
-    training.draw_run(run)
-    run.save_summary()
+        training.draw_run(run)
+        run.save_summary()
     _report(run)
 
 
 def show_levelling(run: Run, options: argparse.Namespace) -> None:
     with _begun(run, options), _progress_bar(run):
-        run.level()
+        run.train(abf_only=True)
     print(
         f"{spent(run.progress):.1e} force evaluations of training, {run.seconds:.0f} s in all. "
         f"Next: diffsim free-energy {shlex.quote(str(run.folder))}\n"
@@ -64,8 +64,7 @@ def show_levelling(run: Run, options: argparse.Namespace) -> None:
 @contextmanager
 def _begun(run: Run, options: argparse.Namespace) -> Iterator[None]:
     _apply_flags(run, options)
-    run.begin(options.machine, options.overwrite)
-    with _remedy(run), run.working(options.machine):
+    with _remedy(run), run.working(options.machine, options.overwrite):
         yield
 
 
@@ -94,7 +93,7 @@ def _progress_bar(run: Run) -> Iterator[None]:
         text = ", ".join(f"{way} {epoch[f'success_{way}']:.0%}" for way in DIRECTIONS)
         if recipe:
             ways = (sum(row[f"crossings_{way}"] for row in run.history) for way in DIRECTIONS)
-            stage = "levelling" if epoch["levelling"] else "finishing"
+            stage = "ABF" if epoch["levelling"] else "path loss"
             text = "{}, crossings {}/{}, {}".format(stage, *ways, text)
         if lost := sum(row.get("lost_replicas", 0) for row in run.history):
             text += f", {lost} lost"
@@ -111,6 +110,8 @@ def _remedy(run: Run) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
+        if not run.begun:
+            raise
         remedy = f"go on with --resume --out {run.folder}"
         if isinstance(error, BlowUp):  # the same settings would only blow up again
             remedy += " and a low --learning-rate, or start a new run"
@@ -139,7 +140,7 @@ def _report(run: Run) -> None:
         print(f"{direction:<12}{rate:9.1%}{f'{low:.0%} to {high:.0%}':>14}{unbiased:10.1%}")
     if s["round_trips"] is not None:
         print(f"round trips {s['round_trips']:9.1%}")
-    if run.case.rigid():
+    if run.case.isomer:
         count = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
         print(f"{count} replicas flipped a peptide bond or inverted a stereocentre")
     if run.case.molecule and run.case.molecule.engine and run.case.molecule.engine.fallible:

@@ -13,7 +13,7 @@ from descriptors import difference, mean_of
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.case import Case
 from diffsim_tools.figures import maps
-from diffsim_tools.sampling.states import NAMES, NEITHER, PRODUCT
+from diffsim_tools.states import NEITHER, PRODUCT, SIDES
 
 SCALE: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0, "vmax": 1}
 COLOURS = "#3b4cc0", "#b40426", "#2a9d5c"  # of the reactant, the product and neither
@@ -26,7 +26,7 @@ def draw_mechanism(m: Mechanism, path: Path) -> None:
         _draw_plane(axes[0], m)
     _draw_curve(axes[-2], m)
     _draw_ranking(axes[-1], m)
-    bath = m.shooter.dynamics
+    bath = m.dynamics
     figure.suptitle(f"Unbiased shots at {bath.temperature:g} K, friction {bath.friction:g}/ps")
     maps.save(figure, path)
 
@@ -110,7 +110,7 @@ def _draw_curve(ax: Any, m: Mechanism) -> None:
         p = counts[outcome] / shots
         style = {"marker": "o", "markersize": 3, "color": COLOURS[outcome], "linewidth": 1}
         error = np.sqrt(2 * p * (1 - p) / shots)
-        ax.errorbar((edges[1:] + edges[:-1]) / 2, p, error, label=NAMES[outcome], **style)
+        ax.errorbar((edges[1:] + edges[:-1]) / 2, p, error, label=SIDES[outcome], **style)
     ax.axhline(0.5, color="0.7", linewidth=0.5)
     maps.mark_wells(ax, _as_drawn(m), [first])
     ax.set(

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.figures.maps import draw_map, panels, save
-from diffsim_tools.runs.metadynamics import Comparison
+from diffsim_tools.workflows.metadynamics import Comparison
 
 
 def draw_surface(found: FreeEnergy, temperature: float, path: Path) -> None:

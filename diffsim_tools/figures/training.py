@@ -6,8 +6,8 @@ from matplotlib.ticker import MaxNLocator
 from diffsim_tools.analysis.bins import framed, in_pieces
 from diffsim_tools.figures.maps import panels, save
 from diffsim_tools.figures.sampled import draw_bias, draw_density
-from diffsim_tools.runs.evaluation import sampled
-from diffsim_tools.runs.training import Run
+from diffsim_tools.training.evaluation import filmed, sampled
+from diffsim_tools.workflows.run import Run
 
 
 def draw_run(run: Run) -> None:
@@ -26,7 +26,7 @@ def _bias_at_frames(run: Run) -> tuple[np.ndarray, np.ndarray]:
         xi = sampled(run.after)
         return xi, in_pieces(bias.f.energy, xi)
     # A bias on other descriptors needs positions, which are kept of only a few replicas.
-    x = np.concatenate([film for side in run.after for film in side.films])
+    x = np.concatenate([film for side in run.after for film in filmed(side)])
     return in_pieces(lambda x: descriptor.at(x).value, x), in_pieces(bias.energy, x)
 
 

@@ -1,1 +1,1 @@
-"""Run folders: their files, and the work that fills them."""
+"""The driver, run folders and workers. Nothing here knows any one method."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from diffsim_tools.errors import InputError, brief
 
-FORMAT = 3
+FORMAT = 4
 
 
 @contextmanager
@@ -41,10 +41,15 @@ def write_json(path: Path, content: Any) -> None:
 
 def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    table = [list(rows[0]), *(row.values() for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in table)
     write_text(path, text.getvalue())
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet takes text that starts with one of these signs for a formula."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell
 
 
 def write_npz(path: Path, meta: dict[str, Any], **arrays: Any) -> None:
@@ -53,22 +58,33 @@ def write_npz(path: Path, meta: dict[str, Any], **arrays: Any) -> None:
 
 
 @contextmanager
+def blamed_on(path: Path, remedy: str) -> Iterator[None]:
+    """If this block cannot use what a file holds, that file is damaged."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:  # zip, zlib, NumPy and JSON each have errors of their own
+        raise InputError(f"{path} is damaged ({brief(error)}); {remedy}") from error
+
+
+@contextmanager
 def reading(
     path: Path, remedy: str = "restore it from a copy, or train again"
 ) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    """The (meta, arrays) of one of our files. If the block cannot use them, it is damaged."""
+    """The (meta, arrays) of one of our files."""
     if not path.is_file():
         raise InputError(f"{path} is missing; give the folder of a training run")
-    try:
+    with blamed_on(path, remedy):
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
+        if not {"format_version", "meta"} <= set(arrays):
+            raise InputError(
+                f"{path} was not written by diffsim; give the folder of a training run"
+            )
         if (version := int(arrays.pop("format_version"))) > FORMAT:
             raise InputError(f"{path} has the newer format {version}; upgrade diffsim to read it")
         meta = json.loads(str(arrays.pop("meta")))
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds numbers that are not finite")
         yield meta, arrays
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:  # zip, zlib, NumPy and JSON each have errors of their own
-        raise InputError(f"{path} is damaged ({brief(error)}); {remedy}") from error

@@ -1,23 +1,23 @@
-"""Choose a run's folder, so that no run is overwritten by accident."""
+"""Choose a run's folder, and guard it, so that no work is overwritten by accident."""
 
 import itertools
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from diffsim_tools.errors import InputError
 
 RESULTS = ["checkpoint.npz", "bias.npz", "history.csv", "summary.json"]  # any of these marks a run
+OF_THE_BIAS = [  # what describes one trained bias, and is wrong of the next
+    *("summary.json", "mechanism.json", "mechanism.png", "transition_states.pdb", "committor.csv"),
+    *("mechanism.npz", "mechanism-????????.npz"),
+]
 DERIVED = [
-    *(
-        "system.npz",
-        "levelled.npz",
-        "sampling.npz",
-        "samples.npz",
-        "free_energy.json",
-        "metadynamics.json",
-    ),
-    *("training.png", "density.png", "bias.png", "coordinate.png", "metadynamics.png"),
-    *("surface.png", "surface.csv"),
-    *("mechanism.json", "mechanism.png", "transition_states.pdb", "committor.csv"),
+    *("system.npz", "levelled.npz", "samples.npz", "free_energy.json", "rate.json"),
+    *(f"{name}{end}.npz" for name in ("sampling", "shots", "hills") for end in ("", "-????????")),
+    *("metadynamics.json", "metadynamics.png", "surface.png", "surface.csv"),
+    *("training.png", "density.png", "bias.png", "coordinate.png", "state_[0-9]*.pdb"),
     *("adjoints.png", "batching.png", "brachistochrone.png"),
     *("transition_forward_[0-9].pdb", "transition_backward_[0-9].pdb"),
 ]
@@ -58,6 +58,36 @@ def clear(folder: Path, overwrite: bool) -> None:
     """Make the folder ready for a new run. Files that we did not write stay."""
     _check_free(folder, overwrite)  # again: another run may have begun since it was chosen
     folder.mkdir(parents=True, exist_ok=True)
-    for pattern in RESULTS + DERIVED if holds_run(folder) else []:
+    if holds_run(folder):
+        remove(folder, RESULTS + OF_THE_BIAS + DERIVED)
+
+
+def remove(folder: Path, patterns: Iterable[str]) -> None:
+    for pattern in patterns:
         for path in folder.glob(pattern):
             path.unlink()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the only command that writes here. The system frees the lock when its process dies."""
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder} cannot be written to; work on a copy of it")
+    if os.name != "posix":  # Windows cannot lock a folder
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another command is writing to {folder}; wait for it to end, or work on a copy"
+            ) from None
+        except OSError:  # some network file systems have no locks, and must still be usable
+            pass
+        yield
+    finally:
+        os.close(handle)

@@ -1,1 +1,1 @@
-"""Ways to sample beyond the paper's training. No file is read or written here."""
+"""The stages that make equilibrium samples and unbiased shots."""

@@ -1,115 +1,109 @@
-"""Equilibrium sampling for a free energy: choose the bias and its ladder, then gather frames."""
+"""Equilibrium sampling: choose the bias and its ladder, and gather frames until ΔF is known."""
 
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bias import Bias
-from bookkeeping import Map
 from diffsim import System
+from diffsim_tools.analysis.free_energy import FreeEnergy
+from diffsim_tools.analysis.mixing import SEGMENT, Gathered
+from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
-from diffsim_tools.sampling import ladder as ladders
-from diffsim_tools.sampling.flights import engine_in
-from diffsim_tools.sampling.inertia import STEP, Middle, inverse_root_mass
-from diffsim_tools.sampling.ladder import SEGMENT, Ladder, Record, State
-from diffsim_tools.sampling.pace import patiently, with_step
-from diffsim_tools.sampling.spreading import spread
-from diffsim_tools.sampling.strain import Rigid, confined
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.exchange import Exchange, block_of, long_ladder, start
+from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
+from diffsim_tools.states import States
+from diffsim_tools.training.abf import Abf
 from langevin import KB
-
-RECORD_BYTES, RECORD_FRAMES = 2e8, 1e6  # a longer run keeps every second round, or every fourth
-
-
-def sampling_system(case: Case, temperature: float, time_step: float | None = None) -> System:
-    """No free energy depends on the masses or the friction, so choose what samples fastest: for a
-    molecule masses that suit its stiffness, a long step, and a friction of some hundred steps."""
-    own = case.system.dynamics
-    if case.molecule:
-        ones, S = np.ones(len(own.masses)), inverse_root_mass(case.system)
-        dynamics = Middle(ones, temperature, max(own.friction, 3), None, time_step or STEP, S)
-    else:
-        friction = max(own.friction, 4 / own.time_step)
-        dynamics = Middle(own.masses, temperature, friction, None, time_step or own.time_step)
-    return System(confined(case), dynamics, case.system.wells)
+from potentials import Composed
 
 
-@dataclass
-class Sampling:
-    """Independent ladders, and what they have gathered. It can be saved, and go on later."""
-
-    ladder: Ladder
-    state: State
-    seed: int
-    block: int  # ladders in one worker's task
-    evaluations: int = 0
-    segments: int = 0
-    stride: int = 1  # rounds between those that are kept
-    record: Record | None = None
-
-    @property
-    def steps(self) -> int:
-        return self.segments * SEGMENT * self.ladder.every
-
-    @property
-    def cost(self) -> int:
-        """Of a segment, in force evaluations. A hot rung needs the energy of each frame too."""
-        hot = bool((self.ladder.rungs.alpha < 1).any())
-        return SEGMENT * (self.ladder.every + hot) * self.state.walker.size
-
-    def extend(self, segments: int, map: Map) -> None:
-        pieces, state = [self.record] if self.record else [], self.state
-        for n in range(self.segments, self.segments + segments):
-            seed = self.seed, n + 1
-            advance = partial(ladders.advance, state=state, most=self.block, seed=seed, map=map)
-            self.ladder, (state, new) = patiently(advance, self.ladder)
-            pieces.append(Record(*(a[-n * SEGMENT % self.stride :: self.stride] for a in new)))
-        record = Record(*(np.concatenate(parts) for parts in zip(*pieces, strict=True)))
-        while record.x.nbytes > RECORD_BYTES or record.B.size > RECORD_FRAMES:
-            record, self.stride = Record(*(a[::2] for a in record)), 2 * self.stride
-        self.state, self.record, self.segments = state, record, self.segments + segments
-        self.evaluations += segments * self.cost
-
-
-def begin(
-    case: Case,
-    system: System,
-    bias: Bias,
-    levelled: bool,
-    count: int,
-    spreading: int,
-    seed: int,
-    backend: str,
-    map: Map,
-    fewer: bool = False,
-) -> Sampling:
-    """`count` ladders. A `levelled` bias is first spread; `spreading` sets for how long. If it then
-    needs several rungs, `fewer` halves the count, so that each replica has the time to settle."""
-    rigid, kT, evaluations = Rigid.of(case), KB * system.dynamics.temperature, 0
-    if levelled:
-        block = block_of(case, count, 1)
-        done = spread(case, system, bias, count, spreading, seed, block, backend, map)
-        rungs, evaluations = ladders.short_ladder(done.B, done.gamma, kT), done.evaluations
-        system = with_step(system, done.time_step)
-        ladder = Ladder(system, done.bias, rungs, 10, rigid, backend, done.floor)
-        if fewer and len(rungs.lam) > 1 and count >= 16:
-            count = count // 4 * 2
-    else:
-        ladder = Ladder(system, bias, ladders.long_ladder(system, bias), 50, rigid, backend)
-    size = len(ladder.rungs.lam)
-    if 4 * count * size * len(system.dynamics.masses) * SEGMENT > RECORD_BYTES:
-        raise InputError(
-            f"{count} ladders of this system need too much memory; use fewer `ladders`"
+class NoFrames(InputError):
+    def __init__(self, enough: float) -> None:
+        super().__init__(
+            f"the `budget` is spent before any frame is gathered; give one of {enough:.0e} or more"
         )
-    return Sampling(
-        ladder, ladders.start(ladder, count, seed), seed, block_of(case, count, size), evaluations
-    )
 
 
-def block_of(case: Case, count: int, rungs: int) -> int:
-    """Two tasks or more, each small enough to stay near the cache. But a step of under 64 replicas
-    is nearly all overhead, unless an engine gives the forces."""
-    fewest = 1 if engine_in(case.system.potential) else 64 // rungs
-    most = max(1, 16000 // (len(case.system.dynamics.masses) * rungs))
-    return min(max(count // 2, fewest), most)
+@dataclass(frozen=True)
+class Goal:
+    """When to stop: after `steps` if they are given, and else by the error or the budget."""
+
+    tolerance: float
+    budget: float  # force evaluations. A tenth is always spent, since an early error is unsure.
+    steps: int | None = None
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """`system` is restrained, and has the dynamics to sample with."""
+
+    case: Case
+    system: System
+    copies: int
+    seed: int
+    backend: str = "numpy"
+
+    def flatten(self, bias: Bias, evaluations: float, driver: Driver) -> Flatten:
+        """Go on with ABF, for `evaluations` or up to three times as many. The other rotations are
+        eased too, so that their own wells are found."""
+        sizes = int(evaluations / ROUNDS / self.copies), block_of(self.system, self.copies)
+        parts = self.system, States.of_case(self.case), bias, *sizes, (self.seed, 0, 0, 3)
+        driver.run(stage := Flatten(Abf(*parts, self.backend, spectators=0.5), self.copies))
+        if stage.cost():
+            driver.save()
+            raise NoFrames(10 * ROUNDS * stage.cost())
+        return stage
+
+    def under_flat(self, flat: Flatten, fewer: bool = True) -> Exchange:
+        """With several Hamiltonians, `fewer` copies give each replica the time to settle."""
+        lam = flat.state.lam
+        count = (
+            self.copies // 4 * 2 if fewer and len(lam) > 1 and self.copies >= 16 else self.copies
+        )
+        bath = replace(self.system.dynamics, time_step=flat.state.time_step)
+        sampler = replace(self, system=replace(self.system, dynamics=bath), copies=count)
+        return sampler.under(flat.bias, Hamiltonians(np.ones(len(lam)), lam, flat.kT), every=10)
+
+    def under_trained(self, bias: Composed) -> Exchange:
+        return self.under(bias, long_ladder(self.system, bias), every=50)
+
+    def under_only(self, bias: Composed, evaluations: float) -> Exchange:
+        """No ladder, and 400 frames of each walker: they cover the barrier, but not the wells."""
+        alone = Hamiltonians(np.ones(1), np.ones(1), KB * self.system.dynamics.temperature)
+        exchange = self.under(bias, alone, math.ceil(evaluations / self.copies / 400))
+        exchange.wanted = 400 // SEGMENT
+        return exchange
+
+    def under(self, bias: Composed, ladder: Hamiltonians, every: int) -> Exchange:
+        state = start(self.system, ladder, self.copies, every, self.seed)
+        return Exchange(state, self.system, bias, self.seed, self.backend)
+
+
+def aim_at(goal: Goal, exchange: Exchange, driver: Driver) -> None:
+    """Have `exchange` want all the segments that the goal allows."""
+    driver.add(exchange)
+    state: Gathered = exchange.state
+    exchange.wanted = state.segments + int((goal.budget - driver.evaluations) // state.segment_cost)
+    if goal.steps:
+        exchange.wanted = min(exchange.wanted, math.ceil(goal.steps / (SEGMENT * state.every)))
+    if exchange.wanted < 1 and not state.record:
+        driver.save()
+        raise NoFrames(2 * (driver.evaluations + state.segment_cost))
+
+
+def converge(
+    goal: Goal, exchange: Exchange, driver: Driver, look: Callable[[], FreeEnergy]
+) -> FreeEnergy:
+    """Sample until a `look` at the frames finds the error small enough, or the goal is reached."""
+    aim_at(goal, exchange, driver)
+    while True:
+        if not goal.steps and exchange.state.record and driver.evaluations >= goal.budget / 10:
+            if (found := look()).within(goal.tolerance):
+                return found
+        if not driver.step(exchange):
+            return look()

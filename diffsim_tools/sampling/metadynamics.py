@@ -1,16 +1,19 @@
 """Well-tempered metadynamics on two dihedrals, with the settings of Appendix E."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from array_module import Array, module_of, place, replicas_last
+from array_module import Array, module_of, place
 from bookkeeping import Map
 from descriptors import Dihedrals
-from diffsim import BlowUp, Langevin, System
+from diffsim import Langevin, System
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks
+from diffsim_tools.dynamics.propagator import Propagator
 from langevin import KB
 from potentials import Composed, biased
 
@@ -34,13 +37,13 @@ class Hills:
         self.phase = np.append(0 * k, 0 * k[1:] - math.pi / 2)[:, None]  # cosines, then sines
         self.C = np.zeros((len(self.k),) * 2)
 
-    def _waves(self, angles: Array, order: int) -> Array:
+    def waves(self, angles: Array, order: int) -> Array:
         """That derivative of w at φ and at ψ, as (2, waves, batch). Each adds a quarter turn."""
         argument = self.k * angles.T[:, None] + (self.phase + order * math.pi / 2)
         return self.k**order * module_of(angles).cos(argument)
 
     def _derivatives(self, angles: Array, *orders: tuple[int, int]) -> Array:
-        w = {n: self._waves(angles, n) for n in set(sum(orders, ()))}
+        w = {n: self.waves(angles, n) for n in set(sum(orders, ()))}
         rows = [(w[i][0] * (self.C @ w[j][1])).sum(axis=0) for i, j in orders]
         return module_of(angles).stack(rows)
 
@@ -57,59 +60,69 @@ class Hills:
     def deposit(self, angles: Array) -> None:
         """A hill at each point, lower where the bias is already high."""
         height = HEIGHT * module_of(angles).exp(-self.energy(angles) / (KB * DELTA_T))
-        phi, psi = self.size * self._waves(angles, 0)
+        phi, psi = self.size * self.waves(angles, 0)
         self.C += (height * phi) @ psi.T
 
 
-@dataclass(frozen=True)
-class Walkers:
-    """One independent run: walkers that share their hills."""
+class Runs(NamedTuple):
+    """Independent runs, as the first axis. The walkers of each share their hills."""
 
-    system: System
-    dihedrals: Dihedrals
-    seed: tuple[int, int]
-    hills: Hills
+    C: np.ndarray
     x: np.ndarray
     p: np.ndarray
-    done: int = 0
 
 
-def _advance(w: Walkers) -> Walkers:
-    U = biased(w.system.potential, Composed(w.hills, w.dihedrals))
-    parts = U, w.hills, w.dihedrals, w.system.dynamics, w.x, w.p
-    U, hills, dihedrals, dynamics, x, p = place(parts, np)  # U holds these same hills
-    rng = np.random.default_rng([*w.seed, w.done + 1])
-    for turn, step in enumerate(range(w.done, w.done + SEGMENT, PACE // TURNS)):
-        frames, p = dynamics.run(U, replicas_last(x), p, PACE // TURNS, rng)
-        x = frames[-1]
-        # Walkers join in one by one: hundreds of full hills at once would heat the molecule.
-        joined = x[: 1 + step // PACE][turn % TURNS :: TURNS]
-        if len(joined):
-            hills.deposit(dihedrals.at(joined).value)
-    if not np.isfinite(x).all():
-        raise BlowUp(f"metadynamics blew up by step {w.done + SEGMENT}")
-    return replace(w, hills=hills, x=x, p=p, done=w.done + SEGMENT)
+@dataclass
+class Deposited:
+    runs: Runs
+    history: np.ndarray  # C after each segment
 
 
-def estimates(
-    case: Case, temperature: float, segments: int, points: int, seed: int, map: Map
-) -> Iterator[np.ndarray]:
-    """The estimate F = −(1 + T/ΔT) V after each segment, as (runs, points of φ, points of ψ)."""
-    assert isinstance(case.descriptor, Dihedrals)
-    dihedrals = Dihedrals(case.descriptor.atoms[list(case.plane)], case.descriptor.atom_count)
-    system = replace(
-        case.system, dynamics=Langevin(case.system.dynamics.masses, temperature, FRICTION)
-    )
-    work = []
-    for n in range(1, RUNS + 1):
-        rng = np.random.default_rng([seed, n])
-        x = rng.permutation(np.concatenate([well.draw(rng, WALKERS // 2) for well in system.wells]))
-        work.append(
-            Walkers(system, dihedrals, (seed, n), Hills(), x, system.dynamics.launch(rng, WALKERS))
+class Metadynamics:
+    """The stage. It goes on until it has `segments`."""
+
+    def __init__(self, case: Case, temperature: float, segments: int, seed: int) -> None:
+        assert isinstance(case.descriptor, Dihedrals)
+        self.dihedrals = Dihedrals(
+            case.descriptor.atoms[list(case.plane)], case.descriptor.atom_count
         )
-    axis = (np.arange(points) + 0.5) * 2 * math.pi / points - math.pi
-    grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
-    for _ in range(segments):
-        work = list(map(_advance, work))
-        V = np.array([w.hills.energy(grid).reshape(points, points) for w in work])
-        yield -(1 + temperature / DELTA_T) * V
+        bath = Langevin(case.system.dynamics.masses, temperature, FRICTION)
+        self.system, self.segments, self.seed = replace(case.system, dynamics=bath), segments, seed
+        x, p, _ = Replicas.start(self.system, RUNS * WALKERS, (seed,))
+        C = np.array([Hills().C] * RUNS)
+        runs = Runs(C, x.reshape(RUNS, WALKERS, -1), p.reshape(RUNS, WALKERS, -1))
+        self.state = Deposited(runs, C[None][:0])
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.state.history) * SEGMENT * RUNS * WALKERS
+
+    def cost(self) -> float:
+        return SEGMENT * RUNS * WALKERS * (len(self.state.history) < self.segments)
+
+    def step(self, map: Map) -> None:
+        done = len(self.state.history)
+        task = partial(_deposit, self.system, self.dihedrals, done * SEGMENT)
+        runs = in_blocks(task, self.state.runs, 1, (self.seed, done + 1), map)
+        self.state = Deposited(runs, np.append(self.state.history, runs.C[None], axis=0))
+
+    def estimates(self, points: int) -> np.ndarray:
+        """F = −(1 + T/ΔT) V on a grid, as (segments, runs, points of φ, points of ψ)."""
+        axis = (np.arange(points) + 0.5) * 2 * math.pi / points - math.pi
+        w = Hills().waves(axis[:, None], 0)[0]
+        V = w.T @ self.state.history[: self.segments] @ w
+        return -(1 + self.system.dynamics.temperature / DELTA_T) * V
+
+
+def _deposit(system: System, dihedrals: Dihedrals, done: int, run: Runs, seed: Seed) -> Runs:
+    (hills := Hills()).C = run.C[0]
+    parts = biased(system.potential, Composed(hills, dihedrals)), hills, dihedrals, system.dynamics
+    U, hills, dihedrals, dynamics = place(parts, np)  # U holds these same hills
+    mover = Propagator(U, dynamics, run.x[0], run.p[0], seed)
+    for turn, step in enumerate(range(done, done + SEGMENT, PACE // TURNS)):
+        mover.advance_moving(PACE // TURNS)
+        mover.revive(system.wells)
+        # Walkers join in one by one: hundreds of full hills at once would heat the molecule.
+        if len(joined := mover.x[: 1 + step // PACE][turn % TURNS :: TURNS]):
+            hills.deposit(dihedrals.at(joined).value)
+    return Runs(hills.C[None], mover.x[None], mover.p[None])

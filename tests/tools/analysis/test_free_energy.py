@@ -8,6 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from diffsim_tools.runs.effort import sampling_effort
+from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
+from diffsim_tools.sampling.states import NEITHER, REACTANT
 from helpers import QUICK, ROOT, Ring, diffsim, grid_bias, model_points
 from numpy.testing import assert_allclose
 from quadrature import exact_delta_f, surface_error
@@ -18,10 +21,7 @@ from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.basins import basins
 from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.runs import storage
-from diffsim_tools.runs.effort import sampling_effort
-from diffsim_tools.sampling.ladder import Rungs, Scaled, short_ladder, swap
 from diffsim_tools.sampling.metadynamics import DELTA_T, WIDTH, Hills
-from diffsim_tools.sampling.states import NEITHER, REACTANT
 from langevin import KB
 
 FIXTURES = ROOT / "tests/fixtures/format1"

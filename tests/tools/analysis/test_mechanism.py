@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from barriers import CALLS, Bond, Curve, on_a_line, on_the_hill, stretching
 from committors import PARTING, three_holes, upper_share_by_counting
+from diffsim_tools.runs.mechanism import report
+from diffsim_tools.sampling.states import States
 from scipy.special import expit
 
 from bias import Bias
@@ -13,10 +15,8 @@ from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares
 from diffsim_tools.analysis.committor import rank
 from diffsim_tools.analysis.mechanism import study
 from diffsim_tools.figures.mechanism import draw_mechanism
-from diffsim_tools.runs.mechanism import report
 from diffsim_tools.sampling.aimless import Paths
 from diffsim_tools.sampling.shooting import tally
-from diffsim_tools.sampling.states import States
 
 
 def test_the_ranking_tells_a_cause_from_its_copy_its_helper_and_noise():

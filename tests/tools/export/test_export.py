@@ -13,6 +13,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from diffsim_tools.molecules.walls import Overshoot, Walls
+from diffsim_tools.runs.molecule_run import flat_bias
 from helpers import DIHEDRALS, FIXTURES, assert_matches, diffsim, openmm_values, rough
 from numpy.testing import assert_allclose
 
@@ -22,10 +24,8 @@ from diffsim_tools import InputError, export_plumed, load_bias, openmm_force
 from diffsim_tools.export import custom_forces, tables
 from diffsim_tools.export.plumed_grid import Grid
 from diffsim_tools.export.source import load_source
-from diffsim_tools.molecules.walls import Overshoot, Walls
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.files import write_npz
-from diffsim_tools.runs.molecule_run import flat_bias
 from potentials import Sum
 
 openmm = pytest.importorskip("openmm")

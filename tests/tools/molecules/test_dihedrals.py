@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from diffsim_tools.molecules.dihedrals import Pair, dihedrals_of
+from diffsim_tools.molecules.reactions import Reaction
 from helpers import ROOT
 from numpy.testing import assert_allclose
 
 from descriptors import difference
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.dihedrals import Pair, dihedrals_of
 from diffsim_tools.molecules.molecule import Atom, Molecule, alanine_dipeptide
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.molecules.reactions import Reaction
 
 
 def chosen(name):

@@ -1,11 +1,11 @@
 """The walls of a reaction."""
 
 import numpy as np
+from diffsim_tools.molecules.walls import Overshoot, Walls
 from numpy.testing import assert_allclose
 
 from descriptors import Distances
 from diffsim_tools import check_derivatives
-from diffsim_tools.molecules.walls import Overshoot, Walls
 
 
 def test_walls_act_only_past_their_limits():

@@ -131,10 +131,11 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
 
 
 def test_a_flipped_peptide_bond_is_counted(molecule_run):
+    from diffsim_tools.runs.evaluation import evaluate
+
     from bias import Bias
     from descriptors import Dihedrals
     from diffsim import Settings
-    from diffsim_tools.runs.evaluation import evaluate
     from forcefield import Torsions
 
     to_cis = Bias(

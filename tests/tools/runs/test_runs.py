@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from diffsim_tools.runs.evaluation import wilson_interval
+from diffsim_tools.runs.training import Run
 from helpers import QUICK, ROOT, diffsim, history, model_points
 from numpy.testing import assert_allclose
 
 from diffsim_tools import find_free_energy, load_bias
 from diffsim_tools.runs import files, storage
-from diffsim_tools.runs.evaluation import wilson_interval
-from diffsim_tools.runs.training import Run
 from langevin import KB
 
 FIXTURES = ROOT / "tests" / "fixtures"

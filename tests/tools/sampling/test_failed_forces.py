@@ -2,10 +2,10 @@
 
 import numpy as np
 from barriers import Bond, stretching
+from diffsim_tools.sampling.ladder import Ladder, Rungs, start
 
 from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.sampling.equilibrium import Sampling, sampling_system
-from diffsim_tools.sampling.ladder import Ladder, Rungs, start
 from langevin import KB
 
 

@@ -3,6 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from diffsim_tools.sampling.attempts import Approach, Flown, Leg, fly_all
+from diffsim_tools.sampling.finishing import Attempts, finish
+from diffsim_tools.sampling.walkers import Walkers
 from helpers import Ring, periodic_bias
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -12,9 +15,6 @@ from descriptors import difference
 from diffsim import Langevin, Settings, System, fit_wells
 from diffsim_tools.checks import central_difference
 from diffsim_tools.sampling import finishing
-from diffsim_tools.sampling.attempts import Approach, Flown, Leg, fly_all
-from diffsim_tools.sampling.finishing import Attempts, finish
-from diffsim_tools.sampling.walkers import Walkers
 from wells import Trail
 
 

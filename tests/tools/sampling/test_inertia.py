@@ -1,11 +1,11 @@
 """The dynamics of sampling may be as odd as it likes, but must keep the Boltzmann distribution."""
 
 import numpy as np
+from diffsim_tools.sampling.inertia import PHASE, STEP, Middle, inverse_root_mass
 from helpers import FIXTURES
 from numpy.testing import assert_allclose
 
 from diffsim_tools.runs.storage import load_case
-from diffsim_tools.sampling.inertia import PHASE, STEP, Middle, inverse_root_mass
 from langevin import KB, TIME_UNIT
 from potentials import Harmonic
 

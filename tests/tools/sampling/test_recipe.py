@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from diffsim_tools.runs.evaluation import evaluate
+from diffsim_tools.sampling.levelling import Rows, fit, least_force_gradient, metric
+from diffsim_tools.sampling.recipe import Training, plan, spent
 from helpers import DIHEDRALS, Ring, periodic_bias
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -13,10 +16,7 @@ from diffsim import BlowUp, Langevin, Settings, System, Well, fit_wells
 from diffsim_tools import InputError, find_bias
 from diffsim_tools.case import Case
 from diffsim_tools.checks import central_difference
-from diffsim_tools.runs.evaluation import evaluate
 from diffsim_tools.sampling import flights, levelling, pace, strain
-from diffsim_tools.sampling.levelling import Rows, fit, least_force_gradient, metric
-from diffsim_tools.sampling.recipe import Training, plan, spent
 from langevin import KB
 from mlp import Adam
 from potentials import Harmonic

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from barriers import CALLS, Bond, Curve, on_a_line, stretching, wells_at
+from diffsim_tools.sampling.states import LOST, NEITHER, PRODUCT, REACTANT, States
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
@@ -11,7 +12,6 @@ from descriptors import Dihedrals
 from diffsim import BlowUp
 from diffsim_tools.sampling.aimless import paths_of
 from diffsim_tools.sampling.shooting import Forces, Range, Shooter
-from diffsim_tools.sampling.states import LOST, NEITHER, PRODUCT, REACTANT, States
 from langevin import KB, TIME_UNIT
 
 

@@ -3,6 +3,11 @@
 import numpy as np
 import pytest
 from barriers import Curve, on_a_line
+from diffsim_tools.runs.conformers import prepare
+from diffsim_tools.sampling.levelling import Rows, metric
+from diffsim_tools.sampling.scouting import scout
+from diffsim_tools.sampling.states import States
+from diffsim_tools.sampling.strain import Rigid
 from helpers import FIXTURES, ROOT, periodic_bias
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
@@ -13,15 +18,10 @@ from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.basins import left_out, telling
 from diffsim_tools.checks import central_difference
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.runs.conformers import prepare
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling import spreading
 from diffsim_tools.sampling.equilibrium import sampling_system
-from diffsim_tools.sampling.levelling import Rows, metric
-from diffsim_tools.sampling.scouting import scout
 from diffsim_tools.sampling.shooting import Forces, Shooter
-from diffsim_tools.sampling.states import States
-from diffsim_tools.sampling.strain import Rigid
 from potentials import biased
 
 

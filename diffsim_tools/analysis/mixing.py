@@ -1,0 +1,127 @@
+"""What replica exchange gathers, how much of it to keep, and the reasons for doubting it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffsim_tools.analysis.samples import Hamiltonians, Samples
+from diffsim_tools.states import States
+
+SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
+GROUPS = 32  # of independent copies, for the error
+
+
+class Copies(NamedTuple):
+    """Independent copies of a ladder. Every array starts (copies, Hamiltonians)."""
+
+    x: np.ndarray
+    p: np.ndarray
+    walker: np.ndarray  # which configuration each Hamiltonian has
+    swaps: np.ndarray  # how often each has taken a configuration from the next
+    failures: np.ndarray  # of the forces
+
+
+class Record(NamedTuple):
+    """The copies after each round of swaps. Every array starts (rounds, copies, Hamiltonians)."""
+
+    x: np.ndarray
+    xi: np.ndarray  # the wells' descriptors
+    U0: np.ndarray  # left at zero where no Hamiltonian is hot, since it then cancels
+    B: np.ndarray
+    walker: np.ndarray
+
+
+@dataclass
+class Gathered:
+    """How far replica exchange has come."""
+
+    hamiltonians: Hamiltonians
+    copies: Copies
+    every: int  # steps between frames, and between swaps
+    time_step: float
+    evaluations: int = 0
+    segments: int = 0
+    stride: int = 1  # rounds between those that are kept
+    record: Record | None = None
+
+    @property
+    def segment_cost(self) -> int:
+        """A hot Hamiltonian needs the energy of each frame too."""
+        return SEGMENT * (self.every + bool(self.hamiltonians.hot.any())) * self.copies.walker.size
+
+    def samples(self, start: int = 0, end: int | None = None) -> Samples:
+        """Those rounds of the record. A group has as many copies that began in either well."""
+        assert self.record
+        x, xi, U0, B = (part[start:end] for part in self.record[:4])
+        copy = np.broadcast_to(np.arange(B.shape[1])[:, None], B.shape).ravel()
+        u = self.hamiltonians.energies(U0.ravel().astype(float), B.ravel().astype(float))
+        group = copy // 2 % min(GROUPS, B.shape[1] // 2)
+        return Samples(x.reshape(B.size, -1), xi.reshape(B.size, -1), u, group)
+
+
+def equilibration(record: Record, states: States) -> tuple[int, bool]:
+    """The rounds to discard, and whether that is enough.
+
+    Three signals must settle: the share of the product, the mean bias, and the gap in that share
+    between the copies that started in either well. Twice the time of the slowest is discarded,
+    between a tenth and a half of the run.
+    """
+    share = (states.progress(record.xi) > 0.5).mean(axis=2)  # (rounds, copies)
+    rounds, gap = len(share), share[:, 1::2].mean(axis=1) - share[:, ::2].mean(axis=1)
+    closed = int(np.argmax(np.append(gap <= 0.05, True)))
+    signals = share.mean(axis=1), record.B.mean(axis=(1, 2))
+    slowest = max(closed, *map(_settling_time, signals))
+    return min(max(2 * slowest, rounds // 10), rounds // 2), slowest <= rounds / 3
+
+
+def _settling_time(signal: np.ndarray) -> int:
+    """When a signal first comes within its late scatter of its late mean."""
+    late = signal[len(signal) // 2 :]
+    return int(np.argmax(np.abs(signal - late.mean()) <= late.std()))
+
+
+def mixing(gathered: Gathered, states: States) -> dict[str, Any]:
+    """Swap rates, walkers' round trips over the whole ladder, crossings under the bias, and
+    the share of frames that were lost to failed forces."""
+    assert (record := gathered.record)
+    place, rounds = np.argsort(record.walker, axis=2), gathered.segments * SEGMENT
+    where = np.take_along_axis(states.of(record.xi) + 1, place, axis=2)
+    where[gathered.hamiltonians.hot[place]] = 3  # a passage by way of heat is not the bias's doing
+    swaps = gathered.copies.swaps.mean(axis=0)[:-1]
+    return {
+        "swap_rates": (swaps / (rounds / 2)).round(3).tolist(),  # a pair is tried every other round
+        "round_trips": _passages(np.select([place == 0, place == place.max()], [1, 2])) // 2,
+        "crossings": _passages(where),
+        "failed_share": float(gathered.copies.failures.mean() / rounds),
+    }
+
+
+def _passages(states: np.ndarray) -> int:
+    """How often a walker's last non-zero state changes from 1 to 2 or from 2 to 1."""
+    rounds = np.arange(len(states))[:, None, None]
+    last = np.take_along_axis(states, np.maximum.accumulate(rounds * (states > 0)), axis=0)
+    return int((last[1:] * last[:-1] == 2).sum())
+
+
+def doubts(error: float, mixed: dict[str, Any], copies: int, settled: bool, kT: float) -> list[str]:
+    """Why a ΔF with this error should not be believed, each with what to do."""
+    reasons, rates = [], mixed["swap_rates"]
+    if mixed["crossings"] < copies:
+        reasons.append(
+            f"only {mixed['crossings']} crossings under the bias in {copies} ladders: "
+            "train it further, or sample for longer"
+        )
+    if rates and (min(rates) < 0.05 or mixed["round_trips"] < copies // 2):
+        reasons.append(
+            "walkers rarely cross the ladder: sample for longer, or at a higher `temperature`"
+        )
+    if (failed := mixed["failed_share"]) > 0.05:
+        reasons.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
+    if not settled:
+        reasons.append("the ladders took over a third of the run to settle: sample for longer")
+    if not error < 0.42 * kT:
+        reasons.append(
+            f"the error is over {0.42 * kT:.2g} kcal/mol: sample for longer, or give more `ladders`"
+        )
+    return reasons

@@ -1,0 +1,100 @@
+"""Samples: frames, their weights, and the independent group that each came from.
+
+One jackknife gives the error of any function of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from array_module import Array
+from diffsim_tools.analysis import mbar
+
+
+class Estimate(NamedTuple):
+    """A number, or an array of them."""
+
+    value: Any
+    error: Any  # one standard error; infinite if some group cannot be done without
+    groups: int
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """95%, by Student's t."""
+        half = float(stdtrit(self.groups - 1, 0.975) * self.error)
+        return self.value - half, self.value + half
+
+
+def jackknife(without: Callable[[Any], Any], group: np.ndarray) -> Estimate:
+    """`without(n)` is a statistic with the group n left out, and `without(None)` that of all.
+
+    Any two of these share nearly all their data, so their scatter is scaled up (Quenouille, 1956;
+    Tukey, 1958).
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        others = np.array([without(n) for n in np.unique(group)])
+        error = np.sqrt((len(others) - 1) * others.var(axis=0))
+        known = np.isfinite(error) & (len(others) > 1)
+        return Estimate(without(None), np.where(known, error, np.inf)[()], len(others))
+
+
+@dataclass(frozen=True)
+class Hamiltonians:
+    """A ladder of potentials α(U₀ + λB) that frames were sampled under."""
+
+    alpha: np.ndarray
+    lam: np.ndarray
+    kT: float
+
+    @property
+    def hot(self) -> np.ndarray:
+        return self.alpha < 1
+
+    def energies(self, U0: Array, B: Array) -> Array:
+        """Each frame's energy over kT under each, less U₀/kT, as (Hamiltonians, frames)."""
+        return ((self.alpha[:, None] - 1) * U0 + (self.alpha * self.lam)[:, None] * B) / self.kT
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each Hamiltonian gave equally many of the frames. With one, `u` is just B/kT."""
+
+    x: np.ndarray  # (frames, dof)
+    xi: np.ndarray  # (frames, descriptors)
+    u: np.ndarray  # as from `Hamiltonians.energies`
+    group: np.ndarray
+
+    @cached_property
+    def f(self) -> np.ndarray:
+        """The Hamiltonians' free energies over kT."""
+        return mbar.solve(self.u)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of each frame under U₀ alone. They add up to 1."""
+        return mbar.weights(self.u, self.f)
+
+    @cached_property
+    def _f_without(self) -> dict[int, np.ndarray]:
+        return {n: mbar.solve(self.u[:, self.group != n], self.f) for n in np.unique(self.group)}
+
+    def estimate(self, statistic: Callable[[np.ndarray], Any]) -> Estimate:
+        """Any function of the weights. With each group left out in turn, MBAR is solved again."""
+
+        def without(n: int | None) -> Any:
+            if n is None:
+                return statistic(self.weights)
+            weights, kept = np.zeros(len(self.group)), self.group != n
+            weights[kept] = mbar.weights(self.u[:, kept], self._f_without[n])
+            return statistic(weights)
+
+        return jackknife(without, self.group)
+
+
+def effective_count(weights: np.ndarray) -> float:
+    """How many equal weights would average as well as these (Kish, 1965)."""
+    return float(weights.sum() ** 2 / ((weights**2).sum() or 1))

@@ -1,0 +1,1 @@
+"""Moving replicas: the propagator, integrators, restraints and the time step."""

@@ -1,0 +1,197 @@
+"""From weighted transition paths to channels and transition states. See docs/mechanism.md."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from array_module import place
+from bookkeeping import Map
+from descriptors import describe, mean_of
+from diffsim import Langevin
+from diffsim_tools.analysis.bins import framed, plane_points
+from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares
+from diffsim_tools.analysis.committor import rank
+from diffsim_tools.analysis.mechanism import Mechanism
+from diffsim_tools.analysis.paths import Paths, Shots, crossing, paths_of
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import join, take
+from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.aimless import slide
+from diffsim_tools.sampling.shooting import Shooting
+from diffsim_tools.sampling.transition_paths import NoPaths, PathSampler, shooting_budget
+from diffsim_tools.states import LOST, NEITHER
+from langevin import KB
+
+STAGES = "walkers", "committor", "paths", "channels", "transition states"
+UNDECIDED = 0.1  # the share of shots in neither well, above which it colours every result
+BINS = 40  # along each side of a model potential's plane
+
+
+def study(
+    case: Case,
+    sampler: PathSampler,
+    walks: np.ndarray,
+    flat: bool,
+    effort: float,
+    driver: Driver,
+    seed: int = 0,
+    stage: Callable[[str], object] = lambda name: None,
+) -> Mechanism:
+    """`walks` are the (frames, walkers, descriptors) under the whole bias, which may be `flat`."""
+    samples, shooter, rng = sampler.samples, sampler.fire.shooter, np.random.default_rng([seed, 2])
+    fire, budget = Shooting(shooter, driver, (seed, 2)), shooting_budget(case, effort)
+
+    stage("paths")
+    *_, aimed = (sampler.aim() for _ in range(4))
+    if not (crossed := crossing(aimed.shots)).any():
+        raise NoPaths(shooter.dynamics.temperature)
+    both, split = (
+        join([sampler.survey, aimed.shots]),
+        paths_of(samples.x[aimed.origin], aimed.shots),
+    )
+    flux, pairs = (samples.weights[aimed.origin] * aimed.flux)[crossed], budget / sampler.pair_cost
+    chains = int(max(8, min(0.01 * pairs, 64 * effort)))
+    rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
+
+    for kept in _kinds(split):  # a second kind is tried only if the first finds no barrier
+        stage("channels")  # Let some paths slide to the passes
+        paths, weight = take(split, kept), flux[kept] / flux[kept].sum()
+        ruler = Ruler(case, paths)
+        starts = _in_turn(ruler.groups(ruler.tops(paths), paths.joins, weight), weight, chains, rng)
+        slid, tops = slide(fire, sampler.bias, take(paths, starts), rounds)
+
+        stage("transition states")  # Many shots from each top
+        moved = (slid.top != paths.top[starts]).any(axis=1)  # one that is stuck was a fluke
+        tested = _test(fire, slid, moved)
+        if 4 * tested[:, NEITHER].sum() <= tested.sum():  # or else they slid into an intermediate
+            break
+
+    on_barrier = np.flatnonzero(np.take_along_axis(tested, slid.joins, axis=1).min(axis=1) >= 4)
+    places = mean_of(case.descriptor, describe(case.descriptor, tops))[on_barrier]
+    groups = ruler.groups(places, slid.joins[on_barrier], np.ones(len(places)))
+    well = WellEnergy(case, shooter.dynamics, int(np.clip(budget / 60_000, 4, 128)), seed)
+    driver.run(well)
+    channels = [
+        _channel(case, take(slid, g), tested[g], tops[:, g], well.state.energies)
+        for g in (on_barrier[group] for group in groups)
+    ]
+    channels.sort(key=lambda channel: channel.barrier or math.inf)
+    undecided = (both.sides == NEITHER).mean() > UNDECIDED or (paths.joins == NEITHER).any()
+    if undecided:  # a channel is then only one step of the way
+        no_shares: str | None = "too many shots reach neither well"
+    else:
+        group = samples.group[aimed.origin[crossed][kept]]
+        stay = stays(channels, ruler, shooter.states, walks)
+        channels, no_shares = with_shares(channels, ruler, paths, weight, group, stay, flat)
+
+    case, xi = framed(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
+    return Mechanism(
+        case=case,
+        flat=flat,
+        dynamics=shooter.dynamics,
+        states=shooter.states,
+        longest_shot=shooter.limit * shooter.dynamics.time_step,
+        xi=xi,
+        counts=sampler.counts,
+        ranking=rank(case.descriptor, xi, sampler.counts, samples.group[sampler.surveyed]),
+        channels=channels,
+        no_shares=no_shares,
+        plane=None if case.molecule else _plane(fire, case, slid.top, math.ceil(24 * effort)),
+        outcomes=(both.sides.ravel() == np.array([0, 1, NEITHER, LOST])[:, None]).sum(axis=1),
+        resting=_resting(both, ruler) if undecided else None,
+        failures=sampler.fire.lost + fire.lost,
+        force_evaluations=sampler.fire.driver.evaluations + driver.evaluations,
+    )
+
+
+@dataclass
+class Energies:
+    energies: np.ndarray
+    evaluations: int = 0
+
+
+class WellEnergy:
+    """A stage of one step: the mean U₀ of each of some unbiased replicas in the reactant."""
+
+    def __init__(self, case: Case, dynamics: Langevin, replicas: int, seed: int) -> None:
+        self.case, self.bath = case, replace(dynamics, friction=20.0)
+        self.replicas, self.seed, self.state = replicas, [seed, 0, 0, 1], Energies(np.zeros(0))
+
+    @property
+    def evaluations(self) -> int:
+        return self.state.evaluations
+
+    def cost(self) -> float:
+        return 0 if self.evaluations else 30 * 40 * self.replicas
+
+    def step(self, map: Map) -> None:
+        U = self.case.system.potential
+        x = self.case.system.wells[0].draw(np.random.default_rng(self.seed), self.replicas)
+        mover = Propagator(*place((U, self.bath), np), x, None, self.seed)
+        settled = [mover.advance(40)[-1].astype(float) for _ in range(30)][10:]
+        energies = np.mean([U.energy(frames) for frames in settled], axis=0)
+        self.state = Energies(energies[np.isfinite(energies) & ~mover.lost], mover.evaluations)
+
+
+def _kinds(paths: Paths) -> list[np.ndarray]:
+    """Which paths to study: first those that join both wells, unless they are few.
+
+    The reaction may have steps. Then a path from one well to neither has crossed a barrier, and
+    one that joins both has only been lifted over the intermediate by the bias.
+    """
+    direct = (paths.joins != NEITHER).all(axis=1)
+    kinds = [direct, ~direct] if 4 * direct.sum() >= len(direct) else [~direct]
+    return [np.flatnonzero(kind) for kind in kinds if kind.any()]
+
+
+def _in_turn(
+    groups: list[np.ndarray], weight: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`count` paths, drawn by weight within each group. The n-th group gets 1/√n as many turns."""
+    queue = []
+    for n, rows in enumerate(groups, 1):
+        # Each path comes up at random times, at a rate of its weight, but only so often.
+        times = rng.exponential(size=(max(2, count // 8), len(rows))).cumsum(axis=0)
+        drawn = rows[np.argsort(-weight[rows] / times, axis=None) % len(rows)]
+        queue += [(turn * math.sqrt(n), row) for turn, row in enumerate(drawn)]
+    return np.array([row for _, row in sorted(queue)[:count]])
+
+
+def _channel(
+    case: Case, paths: Paths, counts: np.ndarray, tops: np.ndarray, in_well: np.ndarray
+) -> Channel:
+    """`tops` are (rounds, paths, dof), and `in_well` holds mean energies of the reactant."""
+    top = mean_of(case.descriptor, np.vstack(describe(case.descriptor, tops)))
+    high = np.mean([case.system.potential.energy(frames.astype(float)) for frames in tops], axis=0)
+    high, low = high[np.isfinite(high)], in_well
+    if min(len(high), len(low)) < 3:
+        return Channel(paths, counts, top, None, None)
+    error = math.sqrt(high.var(ddof=1) / len(high) + low.var(ddof=1) / len(low))
+    return Channel(paths, counts, top, float(high.mean() - low.mean()), error)
+
+
+def _test(fire: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
+    """The tally of 32 shots from each wanted top, or of 8 if those miss a side of its barrier."""
+    counts = np.zeros((len(wanted), 3), int)
+    counts[wanted] = fire.counts(paths.top[wanted], 4)
+    hopeful = np.take_along_axis(counts, paths.joins, axis=1).all(axis=1)
+    counts[hopeful] += fire.counts(paths.top[hopeful], 12)
+    return counts
+
+
+def _plane(fire: Shooting, case: Case, barrier: np.ndarray, pairs: int) -> np.ndarray:
+    """Shots from every point of the plane that is not far above the frames `barrier`."""
+    x, U = plane_points(case, BINS), case.system.potential
+    low = U.energy(x) < np.median(U.energy(barrier)) + 5 * KB * fire.shooter.dynamics.temperature
+    counts = np.zeros((len(x), 3), int)
+    counts[low] = fire.counts(x[low], pairs)
+    return counts.reshape(*[BINS] * len(set(case.plane)), 3)
+
+
+def _resting(shots: Shots, ruler: Ruler) -> np.ndarray:
+    """The end that has the most others near it, among the shots that reached neither well."""
+    ends = shots.end[shots.sides == NEITHER][:1000]
+    return ends[np.exp(-8 * ruler.between(ends, ends) ** 2).sum(axis=1).argmax()]

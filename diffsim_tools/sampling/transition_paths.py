@@ -1,0 +1,137 @@
+"""From equilibrium samples to weighted transition paths, which the rate and the mechanism share.
+
+A survey shoots from all along the way, and a committor is fitted to it. Later shots are aimed at
+where that leaves the outcome in doubt. A poor fit costs shots, but does not change any answer.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from diffsim import Langevin
+from diffsim_tools.analysis.committor import Committor
+from diffsim_tools.analysis.paths import Shots, crossing, log_frequencies, tally
+from diffsim_tools.analysis.rates import Aimed
+from diffsim_tools.analysis.samples import Hamiltonians, Samples
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import join
+from diffsim_tools.errors import InputError
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.shooting import Shooter, Shooting
+from diffsim_tools.setup.effort import force_cost
+from diffsim_tools.states import LOST, NOWHERE, States
+from potentials import Composed
+
+LONGEST = 10_000  # steps in a shot
+
+
+class NoPaths(InputError):
+    def __init__(self, temperature: float) -> None:
+        super().__init__(
+            f"this bias gives no reactive paths at {temperature:g} K; train it until it succeeds, "
+            "or raise `effort` or `temperature`"
+        )
+
+
+def shooting_budget(case: Case, effort: float = 1.0) -> float:
+    """Force evaluations. Dear forces get fewer calls, but more time."""
+    return effort * 1.4e7 / math.sqrt(force_cost(case.molecule))
+
+
+def shooter_for(
+    case: Case, dynamics: Langevin, states: States, budget: float, steps: int | None
+) -> Shooter:
+    block = max(4, int(2048 / force_cost(case.molecule)))
+    limit = steps or int(np.clip(budget / 200, 500, LONGEST))
+    return Shooter(case.system.potential, dynamics, states, block, limit)
+
+
+class PathSampler:
+    """`samples` were taken under `bias` and its `ladder`. The survey is made at once, and `budget`
+    sets the sizes of all volleys. With `shorten`, shots get the time that a first few needed."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        ladder: Hamiltonians,
+        bias: Composed,
+        shooter: Shooter,
+        budget: float,
+        shorten: bool,
+        driver: Driver,
+        seed: int,
+    ) -> None:
+        self.samples, self.ladder, self.bias = samples, ladder, bias
+        self.fire, self.rng = Shooting(shooter, driver, (seed, 1)), np.random.default_rng(seed)
+        states, no_paths = shooter.states, NoPaths(shooter.dynamics.temperature)
+        self.between = np.flatnonzero(states.of(samples.xi) == NOWHERE)
+        if not len(self.between):
+            raise no_paths
+
+        order = self.between[_evenly(states.progress(samples.xi[self.between]), self.rng)]
+        first = order[: int(np.clip(budget / shooter.limit / 8, 8, 256))]
+        self.pair_cost = self._pilot(samples.x[first], shorten)
+        self.surveyed = order[: int(np.clip(0.1 * budget / self.pair_cost, 32, 2000))]
+        self.survey = self.fire.pairs(samples.x[self.surveyed])
+        self.counts = tally(self.survey.sides)
+        if self.counts.any(axis=0).sum() < 2 or len(set(samples.group[self.surveyed])) < 2:
+            raise no_paths
+        xi = samples.xi[self.surveyed]
+        self.committor = Committor(states.descriptor, xi, self.counts, range(xi.shape[1]))
+
+        if (split := crossing(self.survey)).any():  # shots from the barrier take longer than most
+            self.pair_cost = float(self.survey.steps[split].sum(axis=1).mean())
+        self.volley = int(np.clip(0.05 * budget / self.pair_cost, 8, 750))
+        self.origins: list[np.ndarray] = []
+        self.volleys: list[Shots] = []
+        self._log_frequencies: list[np.ndarray] = []
+        u = samples.u[-1, self.between]  # B/kT, since the last Hamiltonian is U₀ + B
+        rows = np.column_stack([samples.xi[self.between], u * ladder.kT])
+        self._log_s = np.full(len(samples.xi), -np.inf)
+        self._log_s[self.between] = self.log_s(rows)
+
+    def _pilot(self, x: np.ndarray, shorten: bool) -> float:
+        """Fit the shooter's times to those of a few shots. Returns the steps that a pair takes."""
+        shots, limit = self.fire.pairs(x), self.fire.shooter.limit
+        if (shots.outcome == LOST).all():
+            raise InputError(
+                "the forces failed in every shot; check the run, or lower `temperature`"
+            )
+        times = shots.steps[shots.outcome >= 0] if (shots.outcome >= 0).any() else [limit]
+        usual, slow = np.quantile(times, [0.5, 0.9])
+        if shorten:
+            limit = int(np.clip(4 * slow, limit / 5, limit))
+        self.fire.shooter = replace(self.fire.shooter, limit=limit, shift=max(5, int(usual / 6)))
+        return float(2 * np.minimum(shots.steps, limit).mean())
+
+    def log_s(self, rows: np.ndarray) -> np.ndarray:
+        """ln s at rows (ξ, B). s is the doubt about the outcome, times how much the bias enriched
+        such frames. So the frames in doubt are picked alike, however little they weigh."""
+        doubt = self.committor.doubt(rows[:, :-1]) ** 2 + 0.002  # never 0: the fit may miss a pass
+        cold = ~self.ladder.hot
+        u = self.ladder.energies(0 * rows[:, -1], rows[:, -1])[cold]
+        return np.log(doubt) + logsumexp(self.samples.f[cold, None] - u, axis=0)
+
+    def aim(self) -> Aimed:
+        """One more volley, from frames picked with a chance w·s. Returns all of them so far."""
+        with np.errstate(divide="ignore"):
+            log_w = np.log(self.samples.weights)
+        log_total = logsumexp(log_w + self._log_s)  # Σ w s
+        chance = np.exp(log_w + self._log_s - log_total)
+        self.origins.append(self.rng.choice(len(chance), self.volley, p=chance / chance.sum()))
+        self.volleys.append(shots := self.fire.pairs(self.samples.x[self.origins[-1]], self.bias))
+        interval = self.fire.shooter.between_looks * self.fire.shooter.dynamics.time_step
+        self._log_frequencies.append(log_frequencies(shots, self.log_s, interval))
+
+        # Passages each way = ½ Σ w s · ⟨1/∫s dt⟩. A jackknife brings in other weights than w.
+        origin = np.concatenate(self.origins)
+        flux = np.exp(log_total + np.concatenate(self._log_frequencies) - log_w[origin])
+        return Aimed(origin, join(self.volleys), flux / (2 * len(origin)))
+
+
+def _evenly(progress: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random order in which each tenth of the way comes up as often, wherever walkers linger."""
+    tenth = (10 * progress).astype(int)
+    return np.argsort(rng.exponential(np.bincount(tenth)[tenth]))

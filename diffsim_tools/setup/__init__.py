@@ -1,0 +1,1 @@
+"""From structures to a system to train on: minima, descriptors and wells."""

@@ -1,0 +1,152 @@
+"""From two structures of a molecule to a case: its descriptors, its wells and any restraint."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from array_module import place
+from descriptors import Descriptor, Dihedrals, Distances, difference
+from diffsim import Langevin, System, Well
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.errors import InputError
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.molecules.pairs import relaxed_pair
+from diffsim_tools.setup.dihedrals import TURNED, Pair, Turn, dihedrals_of, named_dihedrals
+from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
+from diffsim_tools.setup.reactions import Reaction
+from potentials import Potential, Sum
+
+WARMING, WELL_STEPS = 1000, 3000  # steps that are left out of a well, and steps in all
+
+log = logging.getLogger(__name__)
+
+
+def digest_of(given: np.ndarray) -> str:
+    return hashlib.sha256(np.round(given + 0.0, 3).tobytes()).hexdigest()
+
+
+def prepare(
+    molecule: Molecule,
+    given: np.ndarray,
+    dihedral: Sequence[Sequence[str]] = (),
+    temperature: float = 300.0,
+    seed: int = 0,
+) -> Case:
+    """Relax both structures, (2, dof), choose the descriptors and fit the wells."""
+    graph = BondGraph(molecule)
+    rows, minima = named_dihedrals(dihedral, graph), relaxed_pair(molecule, given)
+    reaction = Reaction(molecule, minima)
+    descriptor: Dihedrals | Distances
+    if reaction.changed and rows:
+        raise InputError(
+            "the two structures have different bonds, which no dihedral can change; leave out "
+            "`dihedral`, and the distances that change are used"
+        )
+    if reaction.changed:
+        descriptor = Distances(reaction.distances(), len(molecule.atoms))
+    else:
+        descriptor = _dihedrals(Pair(graph, minima), rows)
+    labels = tuple(molecule.label(row) for row in descriptor.atoms)
+    _log_descriptors(labels, descriptor, given, minima)
+
+    masses = molecule.masses.repeat(3)
+    bath = Langevin(masses, temperature, friction=10.0)  # which warms the minima up quickly
+    wells = _fit_wells(molecule, bath, minima, descriptor, seed)
+    potential: Potential = molecule.potential
+    walls = (
+        reaction.restraint(np.concatenate([w.frames for w in wells])) if reaction.changed else None
+    )
+    if walls:
+        potential = Sum(potential, walls)
+        _log_walls(molecule, walls)
+    order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
+    plane = int(order[:2].min()), int(order[:2].max())
+    system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
+    return Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
+
+
+def _dihedrals(pair: Pair, rows: list[list[int]]) -> Dihedrals:
+    """The given dihedrals, or else our choice. Either must see how the structures differ."""
+    molecule, ours = pair.graph.molecule, pair.candidates()
+    turns = [pair.turn(row) for row in rows] or ours
+    seen = {frozenset(turn.atoms[1:3]) for turn in turns}
+    unseen = [t for t in ours if t.change > TURNED and frozenset(t.atoms[1:3]) not in seen]
+
+    def described(turns: list[Turn]) -> str:
+        return ", ".join(f"{molecule.label(t.atoms)} ({t.change:.1f} rad)" for t in turns)
+
+    if max((turn.change for turn in turns), default=0) < 0.1:
+        if unseen:
+            raise InputError(
+                "both structures relax into the same well of these dihedrals, but they differ in "
+                f"{described(unseen)}; give those as `dihedral`, or leave it out"
+            )
+        raise InputError(
+            "both structures relax into the same well, but for a symmetric group such as a methyl "
+            "or a phenyl; give two different conformers"
+        )
+    if unseen:
+        log.warning(
+            f"Warning: the structures also differ in {described(unseen)}, which no descriptor "
+            "sees, so a crossing may not reach the other structure; add that as `dihedral`"
+        )
+    return dihedrals_of(turns, len(molecule.atoms))
+
+
+def _fit_wells(
+    molecule: Molecule,
+    bath: Langevin,
+    minima: np.ndarray,
+    descriptor: Dihedrals | Distances,
+    seed: int,
+) -> tuple[Well, Well]:
+    """As `fit_wells`, with fewer replicas and more frames of each, and none after it is lost."""
+    replicas = effort_for(molecule).well_replicas
+    check_memory(minima.shape[1], len(descriptor.atoms), 0, block=replicas, workers=1)
+    U, bath = place((molecule.potential, bath), np)
+    mover, kept = Propagator(U, bath, minima.repeat(replicas, axis=0), None, [seed]), []
+    with threadpool_limits(1):  # more threads would change the order of an SCF's sums
+        while mover.steps < WELL_STEPS and mover.moving.any():
+            frames = mover.advance(25 if replicas < 32 else 100)[-1]
+            if mover.steps >= WARMING:
+                kept.append(np.where(mover.moving[:, None], frames, np.nan).astype(float))
+    if mover.lost.reshape(2, -1).mean(axis=1).max() > 0.5:
+        raise InputError(
+            "the forces failed for most replicas even without a bias; check the structures, the "
+            "`charge` and the `multiplicity`"
+        )
+    halves = (half.reshape(-1, minima.shape[1]) for half in np.split(np.array(kept), 2, axis=1))
+    reactant, product = (Well(half[np.isfinite(half[:, 0])], descriptor, 0.9) for half in halves)
+    wells = reactant, product
+    inside = [a.contains(a.descriptor.at(b.frames).value).mean() for a, b in (wells, wells[::-1])]
+    if max(inside) > 0.5 and min(inside) > 0.1:
+        raise InputError(
+            "both structures are in the same well at this temperature, as unbiased runs from each "
+            "reach the other; give two with a barrier between them, or a lower `temperature`"
+        )
+    return wells
+
+
+def _log_descriptors(
+    labels: Sequence[str], descriptor: Descriptor, given: np.ndarray, minima: np.ndarray
+) -> None:
+    width = max(*map(len, labels), 10) + 4
+    heading = "dihedral (rad)" if descriptor.periodic else "distance (Å)"
+    log.info(f"{heading:<{width}}  reactant  product   relaxed: reactant  product")
+    values = np.concatenate([descriptor.at(given).value, descriptor.at(minima).value]).T
+    for n, (label, (a, b, c, d)) in enumerate(zip(labels, values, strict=True), 1):
+        log.info(f"{f'{n:>2}  {label}':<{width}}{a:10.2f}{b:9.2f}{c:20.2f}{d:9.2f}")
+
+
+def _log_walls(molecule: Molecule, walls: DistanceRestraint) -> None:
+    log.info("Flat-bottom restraints, which neither well feels, keep the molecule together:")
+    for row, limit, power in zip(walls.f.W, walls.f.limits, walls.f.powers, strict=True):
+        names = " and ".join(molecule.label(pair) for pair in walls.descriptor.atoms[row != 0])
+        names = names if power == 1 else f"the shorter of {names}"
+        log.info(f"    {names} {'<' if row.sum() > 0 else '>'} {abs(limit):.2f} Å")

@@ -1,0 +1,1 @@
+"""The stages that make a bias for crossing, and its evaluation."""

@@ -1,0 +1,211 @@
+"""Well-tempered adaptive biasing force (ABF): in rounds, walkers move and the bias is fitted.
+
+A walker is a replica that is never restarted. Training begins with a few rounds, and sampling goes
+on with more, until the bias covers all that lies around the way between the wells.
+"""
+
+import copy
+import itertools
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from array_module import Array, get_module, place, to_host
+from bias import Bias
+from bookkeeping import Map
+from descriptors import Dihedrals, describe, difference, wrap
+from diffsim import BlowUp, Langevin, System, Well
+from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, join, take
+from diffsim_tools.dynamics.propagator import Propagator, with_retries
+from diffsim_tools.states import States, differing, typical_width
+from diffsim_tools.training.least_force import Rows, fit, metric, rarity
+from langevin import KB
+from mlp import Adam
+from potentials import Potential, Sum
+
+LEAST_GAMMA = 8.0
+LEFT = 2.0  # kT of the barrier that the bias leaves, once γ is above its least
+STRIDE = 3  # steps whose forces are averaged into a row. More would blur the force.
+UPDATES = 80  # Adam steps in a round
+MOST_NUMBERS = 4e6  # in the rows that are kept, and saved
+SLACK = 3.0  # a pucker's widths in the well, within which it is flattened
+
+
+@dataclass
+class Flattening:
+    """How far ABF has come."""
+
+    theta: np.ndarray
+    walkers: Replicas
+    time_step: float
+    rows: Rows | None = None
+    adam: Adam = field(default_factory=lambda: Adam(0))
+    rounds: int = 0
+    gamma: float = LEAST_GAMMA
+    barrier: float = 0.0  # in kT, as far as walkers have climbed it
+
+
+class Walked(NamedTuple):
+    walkers: Replicas
+    rows: Rows
+    arrived: np.ndarray  # at its goal, for each walker
+    distance: np.ndarray  # from its goal at the closest, or 0 on arrival
+    lost: int  # walkers whose forces failed
+    evaluations: int
+
+
+@dataclass(frozen=True)
+class Abf:
+    system: System
+    states: States  # a walker heads for the well that it was not in last
+    bias: Bias  # its shape. θ is in the `Flattening`.
+    steps: int  # in a round
+    block: int
+    seed: Seed
+    backend: str = "numpy"
+    spectators: float = 0.0  # s for the descriptors in which the wells do not differ
+
+    def start(self, walkers: int) -> Flattening:
+        replicas = Replicas.start(self.system, walkers, self.seed)
+        return Flattening(self.bias.f.theta.copy(), replicas, self.system.dynamics.time_step)
+
+    def cost(self, state: Flattening) -> int:
+        return len(state.walkers.x) * STRIDE * max(self.steps // STRIDE, 2)
+
+    def bias_of(self, theta: np.ndarray) -> Bias:
+        bias = copy.deepcopy(self.bias)
+        bias.f.theta[:] = theta
+        return bias
+
+    def round(self, state: Flattening, map: Map, settle: bool = False) -> tuple[Flattening, Walked]:
+        """Walk, and fit. The last round should `settle`, with a closer fit."""
+        bias, seed = self.bias_of(state.theta), (*self.seed, state.rounds + 1)
+        walked, time_step = self._walk_all(state, bias, seed, map)
+        most = int(MOST_NUMBERS / max(walked.rows.G.shape[1], 5) ** 2)
+        rows = take(
+            join([state.rows, walked.rows] if state.rows else [walked.rows]), slice(-most, None)
+        )
+        if not len(rows.xi):
+            raise BlowUp("every walker was lost")
+
+        wells, kT = self.system.wells, KB * self.system.dynamics.temperature
+        barrier = _depth(bias, self.states, rows.xi) / (1 - 1 / state.gamma) / kT
+        gamma, differ = max(LEAST_GAMMA, barrier / LEFT), differing(wells)
+        b = np.where(differ, 1 - 1 / gamma, self.spectators) * rows.force
+        b -= kT * pucker_force(wells, rows)
+        adam, weights = copy.copy(state.adam), rarity(rows.xi[:, differ], typical_width(wells))
+        sizes = len(walked.rows.xi), UPDATES * (5 if settle else 1)
+        fit(bias, adam, rows, b.astype("f4"), weights, *sizes, np.random.default_rng([*seed, 0]))
+        progress = state.rounds + 1, gamma, barrier
+        return Flattening(bias.f.theta, walked.walkers, time_step, rows, adam, *progress), walked
+
+    def _walk_all(
+        self, state: Flattening, bias: Bias, seed: Seed, map: Map
+    ) -> tuple[Walked, float]:
+        steps, count = self.cost(state) // len(state.walkers.x), len(state.walkers.x)
+        # The mean force is the free energy's only near equilibrium, so a round renews the momenta.
+        friction = max(self.system.dynamics.friction, 1250 / (steps * state.time_step))
+        usual = replace(self.system.dynamics, friction=friction, time_step=state.time_step)
+
+        def walk(dynamics: Langevin) -> Walked:
+            # After a blow-up all start again in the wells, since one may have been past saving.
+            walkers = (
+                state.walkers if dynamics is usual else Replicas.start(self.system, count, seed)
+            )
+            system = replace(self.system, dynamics=dynamics)
+            task = partial(_walk, system, self.states, bias, steps, self.backend)
+            return in_blocks(task, walkers, self.block, seed, map)
+
+        walked, time_step, failed = with_retries(walk, usual)
+        return walked._replace(evaluations=walked.evaluations + failed * steps * count), time_step
+
+
+class _Recorded(Sum):
+    """A potential that keeps the gradients that it is asked for."""
+
+    def __init__(self, potential: Potential) -> None:
+        super().__init__(potential)
+        self.gradients: list[Array] = []
+
+    def gradient(self, x: Array) -> Array:
+        self.gradients.append(super().gradient(x))
+        return self.gradients[-1]
+
+
+def _walk(
+    system: System,
+    states: States,
+    bias: Bias,
+    steps: int,
+    backend: str,
+    walkers: Replicas,
+    seed: Seed,
+) -> Walked:
+    placed, B = place((system, bias), xp := get_module(backend))
+    U0 = _Recorded(placed.potential)
+    mover = Propagator(Sum(U0, B), placed.dynamics, walkers.x, walkers.p, seed)
+    frames = np.concatenate([walkers.x[None], to_host(mover.advance(steps)[:-1])])
+    gradients, sound = to_host(xp.stack(U0.gradients)), ~to_host(mover.revive(placed.wells))
+
+    # J∇U₀ is averaged over each stride, which cancels its vibrations. ξ and G are at the middle.
+    descriptor = place(bias.descriptor, np)
+    force = descriptor.at(_flat(frames)).push(_flat(gradients))
+    force = force.reshape(steps // STRIDE, STRIDE, len(sound), -1).mean(axis=1)
+    middles = descriptor.at(_flat(frames[STRIDE // 2 :: STRIDE]))
+    rows = Rows(middles.value, metric(middles), force.reshape(middles.value.shape))
+
+    states = place(states, np)
+    xi = describe(states.descriptor, frames)
+    arrived = states.reached(xi, walkers.goal).any(axis=0)
+    away = np.linalg.norm(difference(states.descriptor, xi, states.means[walkers.goal]), axis=2)
+    moved = Replicas(to_host(mover.x), to_host(mover.p), walkers.goal ^ arrived)
+    results = take(rows, np.tile(sound, len(force))), arrived, away.min(axis=0) * ~arrived
+    return Walked(moved, *results, int((~sound).sum()), mover.evaluations)
+
+
+def _flat(frames: np.ndarray) -> np.ndarray:
+    """(steps, walkers, dof) as (steps × walkers, dof), with that first axis contiguous."""
+    return frames.transpose(2, 0, 1).reshape(frames.shape[2], -1).T
+
+
+def _depth(bias: Bias, states: States, xi: np.ndarray) -> float:
+    """How far the bias falls on the way between the wells, in kcal/mol.
+
+    At each tenth of the way its highest value marks the easiest place to pass. Its whole range
+    would count strained frames too, which a larger γ only makes more strained.
+    """
+    xi = np.random.default_rng(0).choice(xi, 4000)
+    B, tenth = bias.f.energy(xi), (10 * states.progress(xi)).astype(int)
+    return float(np.ptp([B[tenth == n].max() for n in np.unique(tenth)]))
+
+
+def puckers(wells: tuple[Well, Well]) -> list[tuple[int, int]]:
+    """Pairs of dihedrals about one bond that turn alike from well to well. They part only as the
+    bond's flat ends pucker."""
+    descriptor, turn = wells[0].descriptor, wells[1].mean - wells[0].mean
+    bonds = [set(a[1:3]) for a in descriptor.atoms] if isinstance(descriptor, Dihedrals) else []
+    return [
+        (i, j)
+        for i, j in itertools.combinations(range(len(bonds)), 2)
+        if bonds[i] == bonds[j] and abs(wrap(turn[i] - turn[j])) < 0.6
+    ]
+
+
+def pucker_force(wells: tuple[Well, Well], rows: Rows) -> np.ndarray:
+    """J∇W/kT, for a flat-bottom restraint W on each pucker, which the bias is fitted to include.
+
+    A pucker eases a turn. But flattened as deeply as a tall barrier, it would fold the molecule.
+
+    It is p = ξᵢ − ξⱼ = u·ξ, with a width σ in the well, and e is how far it is past ±SLACK σ.
+    W = ½ kT (e/σ)² has ∇W = kT (e/σ²) Jᵀu, so J∇W/kT = (e/σ²) G u, as G = JJᵀ.
+    """
+    well, force = wells[0], np.zeros_like(rows.force)
+    C = np.linalg.inv(well.precision)
+    for i, j in puckers(wells):
+        sigma = np.sqrt(C[i, i] + C[j, j] - 2 * C[i, j])
+        p = wrap(rows.xi[:, i] - rows.xi[:, j] - (well.mean[i] - well.mean[j]))
+        e = p - p.clip(-SLACK * sigma, SLACK * sigma)
+        force += (rows.G[:, i] - rows.G[:, j]) * (e / sigma**2)[:, None]
+    return force

@@ -1,0 +1,80 @@
+"""Path-loss training: the paper's method, on attempts that last for several epochs.
+
+An attempt is one replica's try to reach the other well before the deadline. It goes on from epoch
+to epoch, and each gives it a loss of its own. So a replica that once came close, and has since
+stuck in a trap, is pushed out of the trap, which the closest approach of its whole path never does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bias import Bias
+from bookkeeping import Outcome, Progress
+from diffsim import Settings, update
+from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.training.path_loss import Explored
+
+MEMORY = 0.8  # of the running counts, from one epoch to the next
+TILTING, MOST_TILT = 0.2, 1.5  # by which a lag adds to a direction's log weight, and up to what
+DECAY = 0.02  # of the loss's gradient is spent on making the bias gentler
+
+
+class Attempts(NamedTuple):
+    """What is remembered from one epoch to the next. What comes in twos is by goal."""
+
+    theta: np.ndarray  # the latest θ. The bias itself is an average over the epochs.
+    age: np.ndarray  # epochs that each replica has been under way; at 0 it starts from its well
+    arrived: np.ndarray  # a running count of the attempts that succeeded,
+    ended: np.ndarray  # and of all that are over
+    tilt: np.ndarray  # the sum so far of how far each direction lagged
+    replicas: Replicas | None = None  # where the last epoch left them
+
+    @classmethod
+    def begin(cls, theta: np.ndarray, replicas: int) -> "Attempts":
+        return cls(theta.copy(), np.zeros(replicas, int), np.zeros(2), np.ones(2), np.zeros(2))
+
+    @property
+    def success(self) -> np.ndarray:
+        return self.arrived / self.ended
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the losses. One bias serves both directions, so the one that lags gets more say: at
+        once, and more the longer it lags."""
+        return np.exp(self.tilt) / (self.success + 0.1)
+
+    def carried_on(self, fresh: Replicas) -> Replicas:
+        """Those that are under way, and `fresh` ones in place of the rest."""
+        if self.replicas:
+            on = self.age > 0
+            fresh.x[on], fresh.p[on] = self.replicas.x[on], self.replicas.p[on]
+        return fresh
+
+    def after(self, explored: Explored, epochs: float, theta: np.ndarray) -> "Attempts":
+        """An attempt is over when it arrives, is lost, or has had that many `epochs`."""
+        over = explored.arrived | explored.lost | (self.age + 1 >= epochs)
+        arrived = MEMORY * self.arrived + explored.arrivals
+        ended = MEMORY * self.ended + np.bincount(explored.replicas.goal[over], minlength=2)
+        success = arrived / ended
+        tilt = np.clip(self.tilt + TILTING * (success[::-1] - success), -MOST_TILT, MOST_TILT)
+        return Attempts(theta, (self.age + 1) * ~over, arrived, ended, tilt, explored.replicas)
+
+
+def descend(latest: Bias, explored: Explored, settings: Settings, progress: Progress) -> float:
+    """The paper's `update`, in place. Returns the step in B, in kcal/mol."""
+    distance = explored.distance[np.argsort(-explored.replicas.goal)]  # the forward half first
+    v, zero = explored.v + decay(latest, explored.xi, explored.v), 0 * distance
+    outcome = Outcome(distance == 0, zero, distance, zero, explored.xi, v, np.zeros(1))
+    return update(latest, outcome, settings, progress)
+
+
+def decay(bias: Bias, xi: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """What a penalty ½ Σ |∇f|² adds to v. Its gradient Σ ∇f · ∂∇f/∂θ is Eq. 12 with v = ∇f.
+
+    The path loss never asks for less force, and a bias that only grows ends up bending bonds.
+    """
+    if not len(xi):
+        return v
+    slope = bias.f.gradient(xi)
+    return DECAY * slope * (np.linalg.norm(v) / (np.linalg.norm(slope) or 1))

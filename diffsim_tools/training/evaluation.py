@@ -1,0 +1,106 @@
+"""Judge a frozen bias on fresh noise, keeping a bounded sample of frames for the figures."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from array_module import place, to_host
+from bias import Bias
+from bookkeeping import Map
+from descriptors import describe
+from diffsim import Settings, System, Well
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, take
+from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.dynamics.restraints import IsomerRestraint
+from diffsim_tools.states import PRODUCT, REACTANT, States
+from langevin import STRETCH
+
+FRAMES = 200  # kept of each replica's descriptors, whatever the length
+FILMED, FILM_FRAMES = 12, 1000  # replicas of each block whose positions are kept, and how often
+
+
+class Evaluation(NamedTuple):
+    """Replicas are the first axis of every array."""
+
+    arrived: np.ndarray
+    returned: np.ndarray
+    flipped: np.ndarray  # (replicas, dihedrals of `Case.isomer`)
+    lost: np.ndarray  # to a force that failed
+    xi: np.ndarray  # (replicas, frames, descriptors); NaN once a replica is lost or stopped
+    films: np.ndarray  # an array of (frames, dof) for a few replicas, and else None
+
+    @property
+    def unphysical(self) -> np.ndarray:
+        """Which flipped a peptide bond or inverted a stereocentre."""
+        return self.flipped.sum(axis=1) > 0
+
+
+def evaluate(
+    case: Case, bias: Bias | None, settings: Settings, map: Map, until_arrival: bool = False
+) -> list[Evaluation]:
+    """Forward and backward. Training counts epochs from 1, so epoch 0 has noise of its own."""
+    replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0))
+    task = partial(_block, case.system, bias, settings, case.isomer, until_arrival)
+    both = in_blocks(task, replicas, settings.block, (settings.seed, 0), map)
+    return [take(both, replicas.goal == goal) for goal in (PRODUCT, REACTANT)]
+
+
+def _block(
+    system: System,
+    bias: Bias | None,
+    settings: Settings,
+    isomer: IsomerRestraint | None,
+    until_arrival: bool,
+    replicas: Replicas,
+    seed: Seed,
+) -> Evaluation:
+    ready, steps, count = system.under(bias, settings.backend), settings.steps, len(replicas.x)
+    mover = Propagator(ready.potential, ready.dynamics, replicas.x, replicas.p, seed)
+    xp, held = mover.xp, len(isomer.f.rest) if isomer else 0
+    states, goal, isomer = place((States.of_wells(system.wells), replicas.goal, isomer), xp)
+    (arrived, returned), flipped = xp.zeros((2, count), bool), xp.zeros((count, held), bool)
+    stride, film_stride = math.ceil(steps / FRAMES), math.ceil(steps / FILM_FRAMES)
+    sample, film = [], [mover.x[None, :FILMED].copy()]
+    for done in range(0, steps, STRETCH):
+        frames = mover.advance(min(STRETCH, steps - done))
+        xi = describe(states.descriptor, frames)
+        by_then = arrived | (states.reached(xi, goal).cumsum(axis=0) > 0)  # Eq. 6, at each step
+        arrived, returned = by_then[-1], returned | (by_then & states.reached(xi, 1 - goal)).any(0)
+        sample.append(xp.where(mover.moving[:, None], xi[-done % stride :: stride], math.nan))
+        film.append(frames[(-done - 1) % film_stride :: film_stride, :FILMED].copy())
+        if isomer:
+            flipped |= isomer.flipped(frames[::10])
+        if until_arrival:
+            mover.stop(arrived)
+    films = np.full(count, None)
+    for n, positions in enumerate(to_host(xp.concatenate(film)).swapaxes(0, 1)):
+        films[n] = positions
+    results = arrived, returned, flipped, mover.lost, xp.concatenate(sample).swapaxes(0, 1)
+    return Evaluation._make([*map(to_host, results), films])
+
+
+def sampled(sides: list[Evaluation]) -> np.ndarray:
+    """The descriptors of all the kept frames."""
+    xi = np.concatenate([side.xi.reshape(-1, side.xi.shape[2]) for side in sides]).astype(float)
+    return xi[np.isfinite(xi[:, 0])]
+
+
+def filmed(side: Evaluation) -> list[np.ndarray]:
+    return [film for film in side.films if film is not None]
+
+
+def wilson_interval(hits: np.ndarray) -> tuple[float, float]:
+    """The 95% interval of a proportion. Unlike ±1.96σ it stays inside [0, 1]."""
+    from scipy.stats import binomtest  # slow to import, and no worker needs it
+
+    low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci(method="wilson")
+    return float(low), float(high)
+
+
+def transitions(case: Case, side: Evaluation, away: Well) -> list[np.ndarray]:
+    """The films of the replicas that arrived, from the launch to the first frame in `away`."""
+    inside = [(film, away.contains(case.descriptor.at(film).value)) for film in filmed(side)]
+    return [film[: there.argmax() + 1] for film, there in inside if there.any()]

@@ -1,0 +1,83 @@
+"""Fit a bias that cancels the mean force.
+
+A bias that cancels the free energy leaves no mean force along ξ: the idea of adaptive biasing force
+(Darve and Pohorille, 2001) and of FUNN (Guo et al., 2018). So over the frames visited, minimise
+
+    E = ½ ⟨|∇B + s ∇U₀|²⟩.
+
+With s = 1 − 1/γ a share 1/γ of the landscape is left, as in well-tempered metadynamics. With
+∇B = Jᵀ∇f and G = JJᵀ, a change in θ changes E by
+
+    ⟨(∇B + s ∇U₀) · Jᵀ δ∇f⟩ = ⟨v · δ∇f⟩,    v = G ∇f + b,    b = s J∇U₀.
+
+That is Eq. 12 with another v, so `parameter_gradient` serves here too. Nothing is inverted or
+binned, so descriptors may be many, and may be redundant, as a ring's dihedrals are.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from array_module import place
+from bias import Bias, Trainable
+from descriptors import Measured
+from diffsim import BlowUp
+from mlp import Adam
+
+BATCH, RATE = 256, 0.01
+NEWEST = 0.1  # of each batch, since the newest rows say where the bias is still wrong
+
+
+class Rows(NamedTuple):
+    """What the fit needs of the frames visited. Each row is a few steps of one walker."""
+
+    xi: np.ndarray
+    G: np.ndarray  # (rows, descriptors, descriptors)
+    force: np.ndarray  # J∇U₀
+
+
+def metric(xi: Measured) -> np.ndarray:
+    """G = JJᵀ for each frame, a column at a time."""
+    units = np.eye(xi.value.shape[1], dtype=xi.value.dtype)
+    return np.stack([xi.push(xi.pull(np.tile(unit, (len(xi.value), 1)))) for unit in units], axis=1)
+
+
+def least_force_gradient(f: Trainable, xi: np.ndarray, G: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """∂E/∂θ, summed over the rows."""
+    return f.parameter_gradient(xi, np.einsum("rij,rj->ri", G, f.gradient(xi)) + b)
+
+
+def fit(
+    bias: Bias,
+    adam: Adam,
+    rows: Rows,
+    b: np.ndarray,
+    weights: np.ndarray,
+    new: int,
+    updates: int,
+    rng: np.random.Generator,
+) -> None:
+    """Adam steps on batches of rows, drawn by their `weights`. The last `new` are the newest."""
+    f, fresh, count = place(bias.f, np), int(NEWEST * BATCH), len(b)
+    symmetry, total = getattr(bias.descriptor, "symmetry", None), np.cumsum(weights)
+    with np.errstate(all="ignore"):  # reported just below
+        for n in range(updates):
+            batch = np.searchsorted(total, total[-1] * rng.random(BATCH))
+            batch[:fresh] = rng.integers(max(count - max(new, 1), 0), count, size=fresh)
+            xi = rows.xi[batch]
+            if symmetry is not None:  # what is learnt of a phenyl holds for it flipped too
+                xi = xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
+            adam.learning_rate = RATE * (1 - n / updates)  # falls to zero, so that the fit settles
+            f.theta[:] += adam.step(least_force_gradient(f, xi, rows.G[batch], b[batch]))
+    if not np.isfinite(f.theta).all():
+        raise BlowUp("the bias blew up in its fit")
+    bias.f.theta[:] = f.theta
+
+
+def rarity(xi: np.ndarray, cell: float) -> np.ndarray:
+    """Weights under which each visited cell counts alike. A barrier's few rows are otherwise
+    drowned by the wells' many, and it is never flattened."""
+    cells = np.floor(xi / cell) @ np.random.default_rng(0).random(xi.shape[1])  # a number for each
+    _, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    return 1 / (counts[which] + 10)

@@ -1,0 +1,135 @@
+"""The paper's `explore`, for replicas that are already under way and stop once they arrive."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from adjoint import terms_of
+from array_module import Array, module_of, place, replicas_last, to_host
+from bias import Bias
+from bookkeeping import Map
+from descriptors import difference
+from diffsim import Settings, System, adjoints
+from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks
+from diffsim_tools.dynamics.propagator import Propagator, engine_in, is_fallible
+from diffsim_tools.states import States
+from potentials import Harmonic
+from wells import Trail
+
+LOOK_EVERY = 50  # steps; it must divide a stretch, for the sake of `Trail`
+
+
+class Approach:
+    """`PathLoss` with a goal for each replica: L = minₙ √(dᵀMd), with d = ξ(xₙ) − μ of the goal.
+
+    To arrive is to get inside the ellipsoid of Eq. 4, so it counts more to be off where that is
+    narrow. M = Σ^(−½) is halfway between that measure, in which the narrowest axis drowns the
+    rest, and the plain distance.
+    """
+
+    def __init__(self, states: States, goal: Array, trail: Trail, x: Array) -> None:
+        xp = module_of(x)
+        self.states, self.goal, self.trail, self.mean = states, goal, trail, states.means[goal]
+        e, V = np.linalg.eigh(to_host(states.precisions))
+        self.M = xp.asarray((V * np.sqrt(e)[:, None]) @ V.swapaxes(1, 2))[goal]
+        self.arrived, self.step = xp.zeros(len(x), bool), xp.zeros(len(x), int)
+        self.closest = xp.full(len(x), np.inf, x.dtype)  # L²
+        self.frames = x[None].repeat(trail.window + 1, axis=0)
+
+    def watch(self, counts: bool) -> None:
+        """Look at the trail's newest frames: for an arrival, and if it `counts`, for the loss."""
+        trail, xp = self.trail, module_of(self.step)
+        self.arrived |= self.states.reached(trail.xi, self.goal).any(axis=0)
+        if counts:
+            d = difference(trail.descriptor, trail.xi, self.mean).swapaxes(0, 1)
+            squared = ((d @ self.M) * d).sum(axis=2)  # (replicas, frames)
+            (closer,) = xp.nonzero((squared.min(axis=1) < self.closest) & ~self.arrived)
+            n = squared.argmin(axis=1)[closer]
+            self.closest[closer] = squared[closer, n]
+            self.step[closer] = trail.steps - len(trail.xi) + n + 1
+            self.frames[:, closer] = trail.up_to(self.step[closer], closer)
+
+    def offset(self) -> Array:
+        """d at each replica's closest approach."""
+        descriptor = self.trail.descriptor
+        return difference(descriptor, descriptor.at(self.frames[-1]).value, self.mean)
+
+    def gradient(self, which: Array) -> Array:
+        """L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead, so that
+        each replica has an equal say."""
+        w = (self.offset()[:, None] @ self.M)[which][:, 0]
+        size = module_of(w).sqrt((w * w).sum(axis=1, keepdims=True))
+        return self.trail.descriptor.at(self.frames[-1][which]).pull(w / size)
+
+
+class Explored(NamedTuple):
+    """For each replica, and then for all."""
+
+    replicas: Replicas
+    arrived: np.ndarray
+    lost: np.ndarray  # to a force that failed
+    distance: np.ndarray  # |d| at the closest approach, or 0 on arrival
+    xi: np.ndarray  # the terms of Eq. 12
+    v: np.ndarray
+    evaluations: int
+
+    @property
+    def arrivals(self) -> np.ndarray:
+        """For each goal."""
+        return np.bincount(self.replicas.goal[self.arrived], minlength=2)
+
+
+@dataclass(frozen=True)
+class Explorer:
+    """What replicas do in one epoch: `settings.steps` steps, unless they arrive first."""
+
+    system: System
+    bias: Bias
+    settings: Settings
+    weights: np.ndarray | None = None  # of the loss, for each goal; None if no gradient is wanted
+
+    def explore(self, replicas: Replicas, seed: Seed, map: Map) -> Explored:
+        return in_blocks(self._block, replicas, self.settings.block, seed, map)
+
+    def _block(self, replicas: Replicas, seed: Seed) -> Explored:
+        settings, system = self.settings, self.system.under(self.bias, self.settings.backend)
+        mover = Propagator(system.potential, system.dynamics, replicas.x, replicas.p, seed)
+        states, goal = place((States.of_wells(self.system.wells), replicas.goal), mover.xp)
+        trail = Trail(mover.x, states.descriptor, settings.window)
+        loss = Approach(states, goal, trail, mover.x)
+        while mover.moving.any() and mover.steps < settings.steps:
+            trail.extend(mover.advance(min(LOOK_EVERY, settings.steps - mover.steps)))
+            # An earlier approach would have too little of its window within this epoch.
+            loss.watch(counts=mover.steps >= min(settings.window // 2 + LOOK_EVERY, settings.steps))
+            mover.stop(loss.arrived)
+
+        xi, v, calls = self._terms(system, loss, mover.moving)
+        distance = mover.xp.sqrt((loss.offset() ** 2).sum(axis=1)) * ~loss.arrived
+        moved = Replicas(to_host(mover.x), to_host(mover.p), replicas.goal)
+        results = map(to_host, (loss.arrived, mover.lost, distance, xi, v))
+        return Explored._make([moved, *results, mover.evaluations + calls])
+
+    def _terms(self, system: System, loss: Approach, missed: Array) -> tuple[Array, Array, int]:
+        """The rows (ξ, v) of Eq. 12, and the force evaluations that they took."""
+        xp, settings = module_of(missed), self.settings
+        descriptor = place(self.bias.descriptor, xp)
+        if self.weights is None or not missed.any():
+            none = descriptor.at(loss.frames[0]).value[:0]
+            return none, none, 0
+        if not (calls := calls_of_a_product(system)):
+            system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
+        frames = replicas_last(loss.frames[:-1, missed])
+        dL_dx = place(self.weights, xp)[loss.goal[missed]][:, None] * loss.gradient(missed)
+        a = adjoints(system, frames, replicas_last(dL_dx), settings)
+        # The further back, the more of the adjoint is noise, which bends the bias all over.
+        a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]
+        # A window that reaches back past the start of the epoch has no frames there.
+        real = xp.arange(-settings.window, 0)[:, None] + loss.step[missed] >= 0
+        return *terms_of(descriptor, frames[real], a[real], system.dynamics.dt), calls * real.size
+
+
+def calls_of_a_product(system: System) -> int:
+    """The force evaluations in one Hessian-vector product. Where forces can fail, one failure would
+    spoil a whole window, so the adjoint takes the potential for flat, and makes none."""
+    return 0 if is_fallible(system.potential) else 2 if engine_in(system.potential) else 1

@@ -1,0 +1,236 @@
+"""The recipe: training with nothing to tune. docs/recipe.md gives the reasons.
+
+1. Adaptive biasing force cancels most of the landscape, until walkers cross both ways.
+2. The paper's path loss goes on from that bias, until nearly every replica crosses.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+
+from bias import Bias
+from bookkeeping import Map, Progress
+from diffsim import Langevin, Settings, System
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.dynamics.integrators import for_sampling
+from diffsim_tools.dynamics.propagator import with_retries
+from diffsim_tools.setup.effort import BUDGET
+from diffsim_tools.states import PRODUCT, REACTANT, States
+from diffsim_tools.training.abf import Abf, Flattening
+from diffsim_tools.training.attempts import Attempts, descend
+from diffsim_tools.training.path_loss import Explored, Explorer, calls_of_a_product
+from langevin import KB
+
+EPOCHS = 120  # that a budget should last for
+ROUNDS = 6  # of ABF in an epoch
+STEP = 2.5  # kT by which the path loss may change the bias, in an epoch with no success
+DIRECTIONS = {"forward": PRODUCT, "backward": REACTANT}  # and the goal of each
+
+
+@dataclass
+class Recipe:
+    """What the recipe has measured and chosen, and how far it has come."""
+
+    dynamics: Langevin  # of the path loss. A bias is a function of positions, so it carries over.
+    deadline: float  # fs within which replicas should arrive
+    budget: int  # of force evaluations
+    in_abf: bool = True
+    stops: bool = True  # by itself, or else only after `settings.epochs`
+    crossed: bool = False  # nearly every replica of a test arrived
+    flattening: Flattening | None = None
+    flat_theta: np.ndarray | None = None  # of the bias that ABF left, for sampling
+    attempts: Attempts | None = None
+
+
+def plan(
+    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET
+) -> tuple[Recipe, Settings]:
+    """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
+    kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
+    # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
+    window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
+    replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
+    settings = Settings(
+        steps=max(min(budget // EPOCHS // replicas, longest // 5 + 1), 3 * window // 2),
+        epochs=20 * EPOCHS,
+        replicas=replicas,
+        start_weight=0,
+        window=window,
+        delta_tau=0.5,  # the recursion is stable only if Δτ dt ω² < 2, and the step is long
+        batch=int(np.clip(replicas * window / 300, 16, 200)),
+        bias_step=STEP * kT * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
+        annealing=50,
+        force_matching=True,
+    )
+    return Recipe(dynamics, deadline, budget), settings
+
+
+def spent(progress: Progress) -> int:
+    return int(sum(row["force_evaluations"] for row in progress.history))
+
+
+@dataclass
+class Training:
+    """The recipe as a stage. Like `train`, it changes `bias` and `progress` in place."""
+
+    state: Recipe
+    case: Case
+    bias: Bias
+    settings: Settings
+    progress: Progress = field(default_factory=Progress)
+
+    @property
+    def evaluations(self) -> int:
+        return spent(self.progress)
+
+    def cost(self) -> float:
+        settings, recipe = self.settings, self.state
+        if len(self.progress.history) >= settings.epochs or recipe.stops and recipe.crossed:
+            return 0
+        if recipe.in_abf:
+            return ROUNDS * self._abf.cost(recipe.flattening or self._abf.start(settings.replicas))
+        calls = calls_of_a_product(self.case.system)
+        return settings.replicas * (settings.steps + calls * settings.window)
+
+    def step(self, map: Map) -> None:
+        """One epoch."""
+        if self.state.in_abf:
+            self._flatten(map)
+        elif self._may_pass():
+            self._test(map)
+        else:
+            self._follow_the_loss(map)
+
+    @cached_property
+    def _abf(self) -> Abf:
+        case, settings = self.case, self.settings
+        bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
+        sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
+        return Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
+
+    def _flatten(self, map: Map) -> None:
+        recipe, count = self.state, self.settings.replicas
+        state = before = recipe.flattening or self._abf.start(count)
+        rounds, goals = [], []
+        for _ in range(ROUNDS):
+            goals.append(state.walkers.goal)
+            state, walked = self._abf.round(state, map)
+            rounds.append(walked)
+        x = state.walkers.x.astype(float)
+        change = float((self._abf.bias_of(state.theta).energy(x) - self.bias.energy(x)).std())
+        self.bias.f.theta[:] = state.theta
+        recipe.flattening, recipe.flat_theta = state, state.theta.copy()
+
+        goal, arrived = np.concatenate(goals), np.concatenate([r.arrived for r in rounds])
+        arrivals, heading = (np.bincount(g, minlength=2) for g in (goal[arrived], goal))
+        success = np.minimum(ROUNDS * arrivals / np.maximum(heading, 1), 1)
+        costs = sum(r.evaluations for r in rounds), sum(r.lost for r in rounds)
+        self._record(np.array([r.distance for r in rounds]), success, arrivals, *costs, change)
+
+        # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
+        history = self.progress.history
+        fewest = min(sum(row[f"crossings_{way}"] for row in history) for way in DIRECTIONS)
+        stalled = len(history) >= 4 and state.barrier < before.barrier + STEP
+        if fewest >= count / 2 or stalled or self.evaluations > recipe.budget / 3:
+            recipe.in_abf, recipe.flattening = False, None
+
+    def _follow_the_loss(self, map: Map) -> None:
+        recipe, settings, latest = self.state, self.settings, copy.deepcopy(self.bias)
+        attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, settings.replicas)
+        latest.f.theta[:] = attempts.theta
+        explorer = Explorer(
+            self.case.restrained(recipe.dynamics), latest, settings, attempts.weights
+        )
+        explored = self._explore(explorer, attempts.carried_on(self._fresh(settings.replicas)), map)
+        change = descend(latest, explored, settings, self.progress)
+        recipe.attempts = attempts.after(
+            explored, self._deadline() / settings.steps, latest.f.theta
+        )
+
+        # Each step is mostly noise. These shares average over about the last quarter of the epochs.
+        count = sum(not (row["levelling"] or row["test"]) for row in self.progress.history)
+        self.bias.f.theta[:] += 4 / (count + 4) * (latest.f.theta - self.bias.f.theta)
+        costs = explored.evaluations, int(explored.lost.sum())
+        self._record(explored.distance, recipe.attempts.success, explored.arrivals, *costs, change)
+
+    def _test(self, map: Map) -> None:
+        """Give fresh replicas the whole deadline, under the bias as it would be handed over."""
+        settings, count = replace(self.settings, steps=self._deadline()), self._tested()
+        system = replace(self.case.system, dynamics=self.state.dynamics)
+        explored = self._explore(Explorer(system, self.bias, settings), self._fresh(count), map)
+        success = 2 * explored.arrivals / count
+        self.state.crossed = bool(success.min() >= self._pass_mark())
+        costs = explored.evaluations, int(explored.lost.sum())
+        self._record(explored.distance, success, explored.arrivals, *costs, 0.0, test=True)
+
+    def _fresh(self, count: int) -> Replicas:
+        system = replace(self.case.system, dynamics=self.state.dynamics)
+        return Replicas.start(system, count, (*self._seed(), 0, 1))
+
+    def _explore(self, explorer: Explorer, replicas: Replicas, map: Map) -> Explored:
+        def work(dynamics: Langevin) -> Explored:
+            system: System = replace(explorer.system, dynamics=dynamics)
+            return replace(explorer, system=system).explore(replicas, self._seed(), map)
+
+        explored, time_step, failed = with_retries(work, self.state.dynamics)
+        self.state.dynamics = replace(self.state.dynamics, time_step=time_step)
+        return explored._replace(evaluations=explored.evaluations * (1 + failed))
+
+    def _may_pass(self) -> bool:
+        """Whether to test: attempts nearly reach the mark, and the budget can bear it. A test
+        teaches nothing, so between two there are enough epochs to cost twice as much."""
+        recipe, history = self.state, self.progress.history
+        if not (recipe.stops and recipe.attempts):
+            return False
+        since = list(takewhile(lambda row: not (row["levelling"] or row["test"]), history[::-1]))
+        last = next((row["force_evaluations"] for row in history[::-1] if row["test"]), 0)
+        return bool(
+            recipe.attempts.success.min() >= self._pass_mark() - 0.05
+            and len(since) * self.settings.steps >= 2 * self._deadline()
+            and sum(row["force_evaluations"] for row in since) >= 2 * last
+            and self.evaluations + self._tested() * self._deadline() <= recipe.budget
+        )
+
+    def _pass_mark(self) -> float:
+        """As the budget goes, a test asks less."""
+        return max(0.98 - 0.2 * self.evaluations / self.state.budget, 0.84)
+
+    def _tested(self) -> int:
+        return 2 * int(np.clip(self.state.budget / 100_000, 16, 100))
+
+    def _deadline(self) -> int:
+        return int(self.state.deadline / self.state.dynamics.time_step)
+
+    def _seed(self) -> tuple[int, int]:
+        return self.settings.seed, len(self.progress.history) + 1
+
+    def _record(
+        self,
+        distance: np.ndarray,
+        success: np.ndarray,
+        arrivals: np.ndarray,
+        evaluations: int,
+        lost: int,
+        change: float,
+        test: bool = False,
+    ) -> None:
+        """Add a row to the history. `success` and `arrivals` are by goal."""
+        row = {
+            "epoch": len(self.progress.history) + 1,
+            "loss_forward": float(distance.mean()),
+            "loss_start": 0.0,
+            **{f"success_{way}": float(success[goal]) for way, goal in DIRECTIONS.items()},
+            "force_evaluations": evaluations,
+            "round_trips": 0.0,
+            "bias_change": change,
+            **{f"crossings_{way}": int(arrivals[goal]) for way, goal in DIRECTIONS.items()},
+            "lost_replicas": lost,
+            "levelling": int(self.state.in_abf),
+            "test": int(test),
+        }
+        self.progress.history.append(row)

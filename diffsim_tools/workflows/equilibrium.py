@@ -1,0 +1,112 @@
+"""The equilibrium samples of a run folder, which a free energy, a rate and a mechanism share."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bookkeeping import Map
+from diffsim_tools.analysis.free_energy import FreeEnergy
+from diffsim_tools.analysis.mixing import SEGMENT
+from diffsim_tools.analysis.state_table import state_table
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.integrators import for_sampling
+from diffsim_tools.errors import InputError
+from diffsim_tools.molecules.trajectories import pdb_text
+from diffsim_tools.runs import files, storage
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.runs.folders import remove
+from diffsim_tools.runs.records import Journal
+from diffsim_tools.sampling.equilibrium import Goal, Sampler
+from diffsim_tools.sampling.exchange import Exchange
+from diffsim_tools.setup.effort import sampling_effort
+from diffsim_tools.workflows.older_formats import upgrade_sampling
+from langevin import KB
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The stages of one sampling, taken up wherever an earlier command left them."""
+
+    driver: Driver
+    journal: Journal
+    exchange: Exchange
+    goal: Goal
+    crosses: bool  # whether walkers did in ABF
+
+    @property
+    def identity(self) -> list[Any]:
+        """Of the frames as they now are."""
+        return [self.journal.key, self.exchange.state.segments]
+
+
+def begin_sampling(
+    folder: Path,
+    case: Case,
+    temperature: float,
+    seed: int,
+    map: Map,
+    watch: Callable[[Driver, Goal], object],
+    *,
+    tolerance: float = 0.05,
+    budget: float | None = None,
+    steps: int | None = None,
+    ladders: int | None = None,
+    time_step: float | None = None,
+    backend: str = "numpy",
+) -> Sampling:
+    """With a flat bias, ABF is over when this returns. Replica exchange has yet to run."""
+    flat = storage.load_levelled(folder)
+    bias, effort = flat or storage.load_bias(folder), sampling_effort(case.molecule, bool(flat))
+    goal = Goal(tolerance, budget or (1e18 if steps else effort.budget), steps)
+    bath = for_sampling(case.system, temperature, bool(case.molecule))
+    bath, count = replace(bath, time_step=time_step or bath.time_step), ladders or effort.copies
+    theta = hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
+    key: list[Any] = [theta, temperature, time_step, count, seed, backend]
+    upgrade_sampling(folder, key, bath, bool(case.molecule), bool(flat))
+
+    # More walkers must each still have the time to spread.
+    usual = effort.budget / 35 * max(count / effort.copies, 1)
+    for_abf = min(usual, (steps or math.inf) * count / 3, goal.budget / 6)
+    journal = Journal(folder, "sampling", key)
+    hasty = flat and for_abf < usual / 4 and not journal.stored
+    if hasty or _steps_in(journal) > (steps or math.inf):
+        journal = Journal(folder, "sampling", [*key, steps, for_abf])  # a short try is kept apart
+    driver = Driver(map, journal, goal.budget, lambda stage: watch(driver, goal))
+    sampler = Sampler(case, case.restrained(bath), count, seed, backend)
+    if journal.stored:
+        log.info(f"Going on from the sampling in {journal.path.name}")
+    if not flat:
+        return Sampling(driver, journal, sampler.under_trained(bias), goal, True)
+    flattened = sampler.flatten(flat, for_abf, driver)
+    exchange = sampler.under_flat(flattened, fewer=not ladders)
+    return Sampling(driver, journal, exchange, goal, flattened.state.crosses)
+
+
+def _steps_in(journal: Journal) -> int:
+    last = journal.stored[-1] if journal.stored else {}
+    return last.get("segments", 0) * SEGMENT * last.get("every", 0)
+
+
+def write_states(folder: Path, case: Case, found: FreeEnergy, temperature: float) -> dict[str, Any]:
+    """Write a structure of each of a molecule's states, and return their part of a JSON file."""
+    rows, frames = state_table(case, found, KB * temperature)
+    remove(folder, ["state_[0-9]*.pdb"])
+    if case.molecule:
+        for row, x in zip(rows, frames, strict=True):
+            row["structure"] = f"state_{row['state']}.pdb"
+            files.write_text(folder / row["structure"], pdb_text(case.molecule, x[None]))
+    return {"labels": case.labels, "states": rows}
+
+
+def check_positive(**given: float | None) -> None:
+    for name, value in given.items():
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"`{name}` is {value}; give a number above 0")

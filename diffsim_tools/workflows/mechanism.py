@@ -1,0 +1,144 @@
+"""The mechanism of a run folder: sample, shoot, and write what was found."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bookkeeping import Map
+from diffsim import Langevin
+from diffsim_tools.analysis.basins import find_states
+from diffsim_tools.analysis.mechanism import Mechanism
+from diffsim_tools.analysis.mechanism_report import plane_rows, report
+from diffsim_tools.analysis.mixing import equilibration
+from diffsim_tools.case import Case
+from diffsim_tools.dynamics.integrators import for_sampling
+from diffsim_tools.molecules.trajectories import pdb_text
+from diffsim_tools.runs import files, storage
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.runs.folders import locked
+from diffsim_tools.runs.records import Journal
+from diffsim_tools.runs.workers import Machine
+from diffsim_tools.sampling.equilibrium import NoFrames, Sampler, aim_at
+from diffsim_tools.sampling.exchange import Exchange
+from diffsim_tools.sampling.mechanism import study
+from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
+from diffsim_tools.states import States
+from diffsim_tools.workflows.equilibrium import begin_sampling, check_positive
+from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
+from potentials import Composed
+
+log = logging.getLogger(__name__)
+
+
+def find_mechanism(
+    run_dir: str | os.PathLike[str],
+    *,
+    temperature: float | None = None,
+    friction: float = FRICTION,
+    effort: float = 1.0,
+    steps: int | None = None,
+    seed: int = 0,
+    calculator: Any = None,
+    workers: int | None = 1,
+    mpi: bool = False,
+    stage: Callable[[str], object] = lambda name: None,
+) -> Mechanism:
+    """Write mechanism.json, and transition_states.pdb or committor.csv, into a run's folder.
+
+    If it is interrupted, the same call goes on where it stopped.
+    """
+    check_positive(temperature=temperature, friction=friction, effort=effort, steps=steps)
+    folder = Path(run_dir)
+    case, bias = storage.load_case(folder, calculator), storage.load_finished(folder)
+    dynamics = true_dynamics(case, temperature, friction)
+    with locked(folder):
+        with Machine(workers, mpi).pool(tasks=8) as map:
+            found = mechanism_of(case, bias, dynamics, effort, steps, seed, map, stage, folder)
+        structures = folder / "transition_states.pdb"
+        if case.molecule and found.transition_states:
+            x = np.array([state.x for state in found.transition_states])
+            files.write_text(structures, pdb_text(case.molecule, x))
+        else:
+            structures.unlink(missing_ok=True)  # an earlier one would not match the rest
+        if found.plane is not None:
+            files.write_csv(folder / "committor.csv", plane_rows(found.case, found.plane))
+        files.write_json(
+            folder / "mechanism.json", {**report(found), "seed": seed, "effort": effort}
+        )
+    return found
+
+
+def mechanism_of(
+    case: Case,
+    bias: Composed,
+    dynamics: Langevin,
+    effort: float = 1.0,
+    steps: int | None = None,
+    seed: int = 0,
+    map: Map = map,
+    stage: Callable[[str], object] = lambda name: None,
+    folder: Path | None = None,
+) -> Mechanism:
+    """Frames come from the flat bias in `folder`, which leads over every pass, or else from the
+    trained `bias`, which keeps to the one or two that training found."""
+    stage("walkers")
+    budget, temperature = 0.4 * shooting_budget(case, effort), dynamics.temperature
+    flat = folder and _under_the_flat_bias(folder, case, temperature, budget, seed, map)
+    theta = getattr(bias.f, "theta", np.zeros(0))
+    origin = flat[1] if flat else [hashlib.sha256(theta.tobytes()).hexdigest(), temperature]
+    journal = folder and Journal(
+        folder, "mechanism", [origin, dynamics.friction, effort, steps, seed]
+    )
+    driver, states = Driver(map, journal), States.of_case(case)
+    if flat:
+        exchange = flat[0]
+    else:
+        system = case.restrained(for_sampling(case.system, temperature, bool(case.molecule)))
+        walkers = 2 * int(np.clip(budget / 60_000, 4, 128))
+        driver.run(exchange := Sampler(case, system, walkers, seed).under_only(bias, 0.75 * budget))
+    assert (record := exchange.state.record)
+    walks, began = record.xi[:, :, -1], np.arange(record.xi.shape[1]) % 2
+    if not (np.abs(states.progress(walks) - began) > 0.5).any():  # none got even halfway
+        raise NoPaths(temperature)
+
+    stage("committor")
+    samples = exchange.state.samples(equilibration(record, states)[0] if flat else len(walks) // 5)
+    if flat:  # under the trained bias, the wells have too few frames to show their basins
+        states = find_states(case, samples)[0]
+    parts = case, exchange, samples, states, dynamics, effort, steps, seed, map
+    sampler = begin_shots(*parts, folder and (folder, origin))
+    found = study(case, sampler, walks, bool(flat), effort, driver, seed, stage)
+    sampler.fire.driver.close()
+    if journal:
+        journal.discard()
+    failures = found.failures + int(exchange.state.copies.failures.sum())
+    spent = found.force_evaluations + (flat[2] if flat else 0)
+    return replace(found, failures=failures, force_evaluations=spent)
+
+
+def _under_the_flat_bias(
+    folder: Path, case: Case, temperature: float, budget: float, seed: int, map: Map
+) -> tuple[Exchange, list[Any], int] | None:
+    """The sampling, its identity and its cost, if the run has such a bias and walkers cross."""
+    if not storage.load_levelled(folder):
+        return None
+    try:
+        sampling = begin_sampling(
+            folder, case, temperature, seed, map, lambda *_: None, budget=budget
+        )
+        aim_at(sampling.goal, sampling.exchange, sampling.driver)
+    except NoFrames:
+        return None
+    if not sampling.crosses:
+        sampling.driver.save()
+        log.info("Walkers seldom cross under the flat bias, so the trained one is used")
+        return None
+    sampling.driver.run(sampling.exchange)
+    sampling.driver.close()
+    return sampling.exchange, sampling.identity, sampling.driver.evaluations

@@ -1,0 +1,155 @@
+"""The rates of a run folder, or of a script's own system."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bias import Bias
+from bookkeeping import Map
+from diffsim import Langevin, System
+from diffsim_tools.analysis import rates
+from diffsim_tools.analysis.basins import find_states
+from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
+from diffsim_tools.analysis.rates import Rate
+from diffsim_tools.case import Case
+from diffsim_tools.runs import files, storage
+from diffsim_tools.runs.folders import locked
+from diffsim_tools.runs.workers import Machine
+from diffsim_tools.sampling.equilibrium import Goal, converge
+from diffsim_tools.sampling.exchange import Exchange
+from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
+from diffsim_tools.workflows.equilibrium import begin_sampling, check_positive, write_states
+from diffsim_tools.workflows.free_energy import sample_system
+from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
+from langevin import KB
+
+TOLERANCE = 0.15  # the relative error of a rate
+UNITS = {"rate": "1/s", "barrier": "kcal/mol", "free_energy": "kcal/mol", "half_life": "s"}
+UNITS |= {"temperature": "K", "friction": "1/ps", "seconds": "s"}
+
+Progress = Callable[[str, float], object]  # told what is under way, and the share of its budget
+
+log = logging.getLogger(__name__)
+
+
+def find_rate(
+    run_dir: str | os.PathLike[str],
+    *,
+    temperature: float | None = None,
+    friction: float = FRICTION,
+    tolerance: float = TOLERANCE,
+    budget: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    calculator: Any = None,
+    workers: int | None = 1,
+    mpi: bool = False,
+    progress: Progress = lambda name, share: None,
+) -> Rate:
+    """Write rate.json into a run's folder, after whatever sampling that lacks.
+
+    It shoots until the relative error is under `tolerance`, or the shots have spent `budget`. The
+    same call goes on where it stopped.
+    """
+    limits = {"tolerance": tolerance, "budget": budget, "steps": steps}
+    check_positive(temperature=temperature, friction=friction, **limits)
+    folder, started = Path(run_dir), time.perf_counter()
+    case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
+    dynamics = true_dynamics(case, temperature, friction)
+    with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
+
+        def watch(driver: Any, goal: Goal) -> None:
+            progress("sampling", driver.evaluations / goal.budget)
+
+        sampling = begin_sampling(folder, case, dynamics.temperature, seed, map, watch)
+        driver, exchange = sampling.driver, sampling.exchange
+        sampled = converge(
+            sampling.goal,
+            exchange,
+            driver,
+            lambda: analyse(case, exchange.state, driver.evaluations),
+        )
+        driver.close()
+        parts = case, sampled, exchange, dynamics, tolerance, budget, steps, seed
+        found = _shoot(*parts, map, (folder, sampling.identity), progress)
+        numbers = {name: value for name, value in vars(found).items() if name != "details"}
+        result = {
+            "units": {**UNITS, "descriptors": case.unit},
+            "temperature": dynamics.temperature,
+            "friction": friction,
+            "reliable": found.reliable,
+            **numbers,
+            **found.details,
+            **write_states(folder, case, sampled, dynamics.temperature),
+            "seconds": time.perf_counter() - started,
+        }
+        files.write_json(folder / "rate.json", result)
+    return found
+
+
+def estimate_rate(
+    system: System,
+    bias: Bias,
+    *,
+    tolerance: float = TOLERANCE,
+    budget: float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Rate:
+    """The rates between the wells of `system` under its own dynamics, with a bias from
+    `find_bias` or from `train`."""
+    check_positive(tolerance=tolerance, budget=budget, steps=steps)
+    case, dynamics = Case.of_system(system), replace(system.dynamics, launch_temperature=None)
+    goal = Goal(KB * dynamics.temperature * tolerance / 2, 4e7)
+    sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
+    return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
+
+
+def _shoot(
+    case: Case,
+    sampled: FreeEnergy,
+    exchange: Exchange,
+    dynamics: Langevin,
+    tolerance: float,
+    budget: float | None,
+    steps: int | None,
+    seed: int,
+    map: Map = map,
+    kept: tuple[Path, list[Any]] | None = None,
+    progress: Progress = lambda name, share: None,
+) -> Rate:
+    before, usual = sampled.force_evaluations, shooting_budget(case)
+    costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
+    if sampled.warnings:
+        remedy = " (`diffsim free-energy` takes these choices, and this command then goes on)"
+        return Rate([warning + remedy for warning in sampled.warnings], before, costs)
+    samples, budget = sampled.samples, budget or usual
+    states, state = find_states(case, samples)
+    progress("shots", 0)
+    parts = case, exchange, samples, states, dynamics, min(budget / usual, 1.0), steps, seed
+    try:
+        sampler = begin_shots(*parts, map, kept)
+    except NoPaths:
+        return Rate(["no shot crossed: train further, or give a larger `budget`"], before, costs)
+    driver, volley = sampler.fire.driver, 0
+    while True:
+        aimed = sampler.aim()
+        found = rates.estimate(
+            samples, state, aimed, dynamics.temperature, before + driver.evaluations
+        )
+        progress("shots", driver.evaluations / budget)
+        costs["converged"] = found.reliable and found.details["relative_error"] < tolerance
+        volley = max(volley, driver.stages[-1].evaluations)
+        if costs["converged"] or driver.evaluations + 2 * volley > budget:
+            break
+    driver.close()
+    if found.reliable and not costs["converged"]:
+        log.warning(
+            f"The shots' budget of {budget:.1e} force evaluations is spent before the error is "
+            f"under {tolerance:.0%}; a larger `budget` goes on from here"
+        )
+    return replace(found, details={**found.details, **costs})
