@@ -89,7 +89,8 @@ def analyse(
         "failed_forces": int(gathered.copies.failures.sum()),
         "convergence": [] if warnings else _convergence(gathered, evaluations, every_side, share),
     }
-    value, error, interval = (None,) * 3 if warnings else (found.value, found.error, found.interval)
+    numbers = found.value, float(found.error), found.interval
+    value, error, interval = (None,) * 3 if warnings else numbers
     return FreeEnergy(
         value, error, interval, warnings, evaluations, samples, side, grid, F, details
     )
