@@ -9,7 +9,7 @@ from diffsim_tools.engines import mmff_tables, obc
 from diffsim_tools.engines.adapter import Call, Memory
 from diffsim_tools.engines.native import check_against, extended, force_field_cost
 from diffsim_tools.errors import InputError, brief, require
-from forcefield import ForceField
+from forcefield import ForceField, Parameters
 
 ELEMENTS = "H C N O F Si P S Cl Br I".split()  # those that MMFF94 has bonds for
 
@@ -84,7 +84,7 @@ class Mmff:
             raise InputError("a lone atom has no shape to change; give a molecule")
         typed = self.typed()
         terms = mmff_tables.valence_term(*typed), *mmff_tables.pair_terms(*typed)
-        field = extended(ForceField(mmff_tables.torsion_table(*typed)), *terms)
+        field = extended(ForceField(Parameters(len(self.elements))), *terms)
         check_against(self, field, positions, "RDKit")
         if self.dielectric is None:
             return field

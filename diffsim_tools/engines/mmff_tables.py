@@ -12,10 +12,11 @@ from diffsim_tools.engines.mmff_terms import (
     LengthsAndCosines,
     OutOfPlane,
     StretchAndBend,
+    Twists,
 )
 from diffsim_tools.engines.native import OfDistances
 from diffsim_tools.errors import require
-from forcefield import PAIRS_AT_ONCE, Parameters
+from forcefield import PAIRS_AT_ONCE
 from potentials import Composed, Potential, Sum
 
 MDYN = 143.9325  # kcal/mol in a mdyn Å
@@ -32,10 +33,10 @@ def _neighbours(atom: Any) -> list[int]:
 
 
 def valence_term(molecule: Any, types: Any) -> Potential:
-    """Stretches, bends, their coupling, and bends out of plane."""
+    """Stretches, bends, their coupling, bends out of plane, and torsions."""
     bonds = _bonds(molecule)
     k, r0 = np.array([types.GetMMFFBondStretchParams(molecule, *bond)[1:] for bond in bonds]).T
-    angles: list[tuple[int, int, int]] = []
+    angles: list[tuple[int, ...]] = []
     constants: list[tuple[float, ...]] = []
     centres, stiffness = [], []
     for j, atom in enumerate(molecule.GetAtoms()):
@@ -54,20 +55,29 @@ def valence_term(molecule: Any, types: Any) -> Potential:
                 _, *coupling = types.GetMMFFStretchBendParams(molecule, *angle) or (0, 0, 0)
                 constants.append((kappa, theta0, 0, *coupling))
     kappa, theta0, straight, *couplings = np.reshape(constants, (-1, 5)).T
-    xi = LengthsAndCosines(np.array(bonds), np.reshape(angles, (-1, 3)), molecule.GetNumAtoms())
-    K = sum(scipy.sparse.diags(c) @ abs(arm) for c, arm in zip(couplings, xi.signs, strict=True))
-    f: Potential = StretchAndBend(
+    torsions = _torsions(molecule, types)
+    rows = [(i, j, j, k) for i, j, k in angles] + list(torsions)
+    xi = LengthsAndCosines(np.array(bonds), np.reshape(rows, (-1, 4)), molecule.GetNumAtoms())
+    arms = (abs(arm[: len(angles)]) for arm in xi.signs)
+    K = sum(scipy.sparse.diags(c) @ arm for c, arm in zip(couplings, arms, strict=True))
+    bends = StretchAndBend(
         MDYN * k, r0, MDYN * kappa, np.radians(theta0), MDYN * K, MDYN * straight
     )
+    start = len(bonds) + len(angles)  # the column of the first torsion
+    terms: list[tuple[Potential, Any]] = [(bends, range(start))]  # each with its columns of ξ
     if centres:
-        cosines = Selection(np.transpose(centres).ravel(), len(bonds) + len(angles))
-        f = Sum(f, Composed(OutOfPlane(np.array(stiffness)), cosines))
-    return Composed(f, xi)
+        terms.append((OutOfPlane(np.array(stiffness)), np.transpose(centres)))
+    if torsions:
+        at = {way: n for n, angle in enumerate(angles, len(bonds)) for way in (angle, angle[::-1])}
+        columns = [(at[row[:3]], at[row[1:]], n) for n, row in enumerate(torsions, start)]
+        terms.append((Twists(*np.transpose([*torsions.values()])), np.transpose(columns)))
+    size = len(bonds) + len(rows)
+    return Composed(Sum(*(Composed(f, Selection(np.ravel(use), size)) for f, use in terms)), xi)
 
 
-def torsion_table(molecule: Any, types: Any) -> Parameters:
-    """½ [V₁ (1 + cos φ) + V₂ (1 − cos 2φ) + V₃ (1 + cos 3φ)], about bonds with no straight end."""
-    rows = []
+def _torsions(molecule: Any, types: Any) -> dict[tuple[int, ...], list[float]]:
+    """V₁, V₂ and V₃ for each four atoms, about bonds with no straight end."""
+    found = {}
     for j, k in _bonds(molecule):
         ends = molecule.GetAtomWithIdx(j), molecule.GetAtomWithIdx(k)
         if not all(map(_can_twist, ends)):
@@ -75,10 +85,9 @@ def torsion_table(molecule: Any, types: Any) -> Parameters:
         for first, last in itertools.product(*map(_neighbours, ends)):
             if len(set(atoms := (first, j, k, last))) == 4:
                 _, *heights = types.GetMMFFTorsionParams(molecule, *atoms) or (0,)
-                rows += [
-                    (*atoms, V / 2, n, np.pi * (n == 2)) for n, V in enumerate(heights, 1) if V
-                ]
-    return Parameters(molecule.GetNumAtoms(), torsions=np.array(rows))
+                if any(heights):
+                    found[atoms] = heights
+    return found
 
 
 def _can_twist(atom: Any) -> bool:

@@ -1,7 +1,7 @@
 """The terms of MMFF94 (Halgren, J. Comput. Chem. 17, 490, 1996), for all replicas at once.
 
-Torsions are Amber's, with three periods. Pairs are functions of distances. All the rest are
-functions of the bonds' lengths and of the cosines of the angles between them.
+Pairs are functions of distances. All the rest, torsions too, are functions of the bonds' lengths
+and of the cosines of the angles between bonds.
 """
 
 import numpy as np
@@ -65,7 +65,10 @@ class _LengthsAndCosines(Curved):
 
 
 class LengthsAndCosines(Internal):
-    """The length of each bond, then the cosine of each angle, which is smooth even at 180°."""
+    """The length of each bond, then the cosine of each angle, which is smooth even at 180°.
+
+    An angle is a row i j k l, between the bonds from j to i and from k to l. If they meet, j = k.
+    """
 
     geometry = _LengthsAndCosines
 
@@ -77,16 +80,11 @@ class LengthsAndCosines(Internal):
 
 
 def arms_of(bonds: np.ndarray, angles: np.ndarray) -> list[Array]:
-    """For either arm, (angles, bonds): 1 at its bond, or −1 if that points to the middle atom."""
-    where = {(i, j): n for n, (i, j) in enumerate(bonds.tolist())}
-    arms = [scipy.sparse.lil_matrix((len(angles), len(bonds))) for _ in range(2)]
-    for row, (i, j, k) in enumerate(angles.tolist()):
-        for arm, end in zip(arms, (i, k), strict=True):
-            if (j, end) in where:
-                arm[row, where[j, end]] = 1
-            else:
-                arm[row, where[end, j]] = -1
-    return [arm.tocsr() for arm in arms]
+    """For either arm, (angles, bonds): 1 at its bond, or −1 if that points the other way."""
+    where = {(i, j): n for n, (i, j) in enumerate([*bonds.tolist(), *bonds[:, ::-1].tolist()])}
+    forward = scipy.sparse.identity(len(bonds))
+    signs = scipy.sparse.vstack([forward, -forward]).tocsr()
+    return [signs[[where[j, i] for j, i in arm]] for arm in (angles[:, [1, 0]], angles[:, 2:])]
 
 
 class StretchAndBend:
@@ -106,8 +104,8 @@ class StretchAndBend:
     def _strains(self, xi: Array) -> tuple[Array, Array, Array, Array]:
         """s, t, cos θ and sin θ."""
         xp, r, cos = module_of(xi), xi.T[: len(self.k)], xi.T[len(self.k) :]
-        sin = xp.sqrt(_inside(1 - cos * cos))
-        return r - self.r0, xp.arctan2(sin, cos) - self.theta0, cos, sin
+        sin, theta = xp.sqrt(_inside(1 - cos * cos)), xp.arccos(xp.minimum(xp.maximum(cos, -1), 1))
+        return r - self.r0, theta - self.theta0, cos, sin
 
     def _torque(self, s: Array, t: Array) -> Array:
         """∂U/∂θ"""
@@ -152,7 +150,7 @@ class OutOfPlane:
         b = 1 - c * c
         y = _inside((b.sum(axis=0) - 2 + 2 * c[0] * c[1] * c[2]) / b)
         sin, cos = xp.sqrt(y), xp.sqrt(1 - y)
-        chi = xp.arctan2(sin, cos)
+        chi = xp.arcsin(sin)
         return c, b, y, chi, chi / (sin * cos)
 
     @staticmethod
@@ -178,6 +176,53 @@ class OutOfPlane:
         dw, dm = (self.k * dh + 2 * w * c * dc) / b, self._others(dc, c) + self._others(c, dc) - dc
         change = dm * w.sum(axis=0) + m * dw.sum(axis=0) + (dw * y + w * dy) * c + w * y * dc
         return change.reshape(-1, len(cosines)).T
+
+
+class Twists:
+    """U = Σ ½ [V₁ (1 + cos φ) + V₂ (1 − cos 2φ) + V₃ (1 + cos 3φ)], a cubic in p = cos φ.
+
+    The columns are the cosines of each torsion's two angles, q₀ and then q₁, and then those of the
+    angle between its outer bonds, c. So p = w (c + q₀q₁), with w = 1/√(s₀s₁) and s = 1 − q².
+    """
+
+    def __init__(self, V1: Array, V2: Array, V3: Array) -> None:
+        self.k = np.array([(V1 + V3) / 2 + V2, (V1 - 3 * V3) / 2, -V2, 2 * V3])[:, :, None]
+
+    def _twisted(self, cosines: Array) -> tuple[Array, ...]:
+        """q, s, w and p."""
+        xp, rows = module_of(cosines), cosines.T.reshape(3, -1, len(cosines))
+        q, c = rows[:2], rows[2]
+        s = _inside(1 - q * q)
+        w = 1 / xp.sqrt(s[0] * s[1])
+        return q, s, w, w * (c + q[0] * q[1])
+
+    def _slope(self, p: Array) -> Array:
+        return self.k[1] + p * (2 * self.k[2] + 3 * self.k[3] * p)
+
+    def energy(self, cosines: Array) -> Array:
+        k, p = self.k, self._twisted(cosines)[3]
+        return (k[0] + p * (k[1] + p * (k[2] + p * k[3]))).sum(axis=0)
+
+    def gradient(self, cosines: Array) -> Array:
+        # ∂p/∂c = w, and ∂p/∂q₀ = w q₁ + p t₀, where t = q/s is ∂ ln w/∂q.
+        q, s, w, p = self._twisted(cosines)
+        slope = self._slope(p)
+        by_c = slope * w
+        by_q = by_c * q[::-1] + slope * p * q / s
+        return module_of(q).concatenate([*by_q, by_c]).T
+
+    def hvp(self, cosines: Array, v: Array) -> Array:
+        # The product rule, with dt = (1 + 2qt) dq/s.
+        q, s, w, p = self._twisted(cosines)
+        rows, t, slope = v.T.reshape(3, *p.shape), q / s, self._slope(p)
+        dq, dc = rows[:2], rows[2]
+        growth = (t * dq).sum(axis=0)
+        dp = w * (dc + q[0] * dq[1] + q[1] * dq[0]) + p * growth
+        d_slope = (2 * self.k[2] + 6 * self.k[3] * p) * dp
+        by_c = w * (d_slope + slope * growth)
+        by_q = by_c * q[::-1] + slope * w * dq[::-1] + (d_slope * p + slope * dp) * t
+        by_q += slope * p * (1 + 2 * q * t) * dq / s
+        return module_of(q).concatenate([*by_q, by_c]).T
 
 
 class BufferedPairs:
