@@ -1,12 +1,18 @@
 """`diffsim export`: a trained bias for other programs."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from diffsim_tools.cli.options import Parser
+from diffsim_tools.errors import InputError
 from diffsim_tools.export.files import export_openmm, export_plumed
 
 TEXT = """Write a molecule's trained bias for PLUMED or OpenMM, with a reaction's walls.
+
+biases:
+  crossing  drives transitions, but cannot be reweighted: the default
+  sampling  flattens the landscape, for free energies
 
 forms for --plumed:
   table    a spline, whose error is printed: the fastest, for up to 3 descriptors
@@ -25,7 +31,30 @@ def main(argv: Sequence[str] | None) -> None:
     program.add_argument("--plumed", type=Path, metavar="FILE", help="write PLUMED input")
     program.add_argument("--openmm", type=Path, metavar="FILE", help="write a Force as XML")
     parser.add_argument("--form", metavar="NAME", help="one of the forms above")
+    parser.add_argument(
+        "--bias", default="crossing", metavar="NAME", help="one of the biases above"
+    )
+    text = "the run's atoms in your system, by number from 1, as 301-322 (default: the first)"
+    parser.add_argument("--atoms", metavar="LIST", help=text)
+    text = "your system as a PDB, mmCIF, prmtop or PSF file, in which to find the molecule"
+    parser.add_argument("--topology", type=Path, metavar="FILE", help=text)
     parser.switch("--overwrite", "replace the file even if diffsim did not write it")
     options = parser.parse_args(argv)
     write = export_plumed if options.plumed else export_openmm
-    write(options.run, options.plumed or options.openmm, options.form, bool(options.overwrite))
+    atoms = None if options.atoms is None else _indices(options.atoms)
+    which = {"bias": options.bias, "atoms": atoms, "topology": options.topology}
+    write(
+        options.run,
+        options.plumed or options.openmm,
+        options.form,
+        bool(options.overwrite),
+        **which,
+    )
+
+
+def _indices(numbers: str) -> list[int]:
+    """From 0, of numbers and ranges from 1."""
+    parts = [re.fullmatch(r"(\d{1,7})(?:-(\d{1,7}))?", part.strip()) for part in numbers.split(",")]
+    if not all(parts):
+        raise InputError(f"cannot read {numbers!r}; give `atoms` numbers and ranges, as 7,1-6,8-22")
+    return [n for part in parts if part for n in range(int(part[1]) - 1, int(part[2] or part[1]))]

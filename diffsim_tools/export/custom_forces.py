@@ -1,5 +1,6 @@
 """A trained bias made of OpenMM's own custom forces: formulas and numbers, with no Python."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,13 @@ SILU_STEP = 0.025  # between the knots of the activation
 SILU_FLAT = 40.0  # past ±this, the activation is a straight line to rounding
 FARTHEST = 5.0  # nm: the network form holds a longer distance at this
 MOST_WORK = 6e8  # in `_fewest_formulas`: about two minutes to make a Context
+NUDGE = 0.01  # nm, in `_summed`
+# Of the vectors (x0, y0, z0) and so on, by how many there are: as `_Dihedral` in descriptors.py.
+OF_VECTORS = {
+    1: "sqrt(x0^2+y0^2+z0^2)",
+    3: "atan2(sqrt(x1^2+y1^2+z1^2)*(x0*bx+y0*by+z0*bz),ax*bx+ay*by+az*bz);"
+    "ax=y0*z1-z0*y1;ay=z0*x1-x0*z1;az=x0*y1-y0*x1;bx=y1*z2-z1*y2;by=z1*x2-x1*z2;bz=x1*y2-y1*x2",
+}
 
 
 def network_force(source: Source) -> Any:
@@ -23,19 +31,24 @@ def network_force(source: Source) -> Any:
 
     Several small formulas compile sooner than one, but run more slowly, so there are few.
     """
-    import openmm
-
     parts = [layers := source.layers()]
     if (count := _fewest_formulas(source.size, [len(b) for _, b in layers])) > 1:
         *early, (W, b), (W_out, b_out) = layers
         groups = np.array_split(np.arange(len(b)), count)
         parts = [[*early, (W[g], b[g]), (W_out[:, g], b_out / count)] for g in groups]
-    terms = {f"part{n}": _formula(source, part) for n, part in enumerate(parts)}
-    if source.walls:
-        terms["walls"] = _on_atoms(source, _walls(source))
-    force = openmm.CustomCVForce("+".join(terms))
-    for name, term in terms.items():
-        force.addCollectiveVariable(name, term)
+    return _added([_formula(source, part) for part in parts] + _walls(source))
+
+
+def _added(terms: list[Any]) -> Any:
+    return _of_variables("+".join(names := [f"part{n}" for n in range(len(terms))]), names, terms)
+
+
+def _of_variables(formula: str, names: list[str], variables: list[Any]) -> Any:
+    import openmm
+
+    force = openmm.CustomCVForce(formula)
+    for name, variable in zip(names, variables, strict=True):
+        force.addCollectiveVariable(name, variable)
     return force
 
 
@@ -54,7 +67,8 @@ def _formula(source: Source, layers: list[tuple[np.ndarray, np.ndarray]]) -> Any
     knots, inputs = _first_inputs(source)
     shares = np.einsum("ikc,nc->ikn", W.reshape(len(W), source.size, -1), inputs)
     for k, atoms in enumerate(source.descriptor.atoms.tolist()):
-        force.addCollectiveVariable(f"xi{k}", _measure(atoms))
+        held = _name(atoms) if source.periodic else f"min({_name(atoms)},{FARTHEST})"
+        force.addCollectiveVariable(f"xi{k}", _on_atoms(source, held))
         for i, share in enumerate(shares[:, k]):
             spline = openmm.Continuous1DFunction(share, knots[0], knots[-1], source.periodic)
             force.addTabulatedFunction(f"u{i}_{k}", spline)
@@ -106,19 +120,6 @@ def _first_inputs(source: Source) -> tuple[np.ndarray, np.ndarray]:
     return knots, gaussians
 
 
-def _measure(atoms: list[int]) -> Any:
-    """A force whose energy is a dihedral or a distance."""
-    import openmm
-
-    if len(atoms) == 4:
-        force = openmm.CustomTorsionForce("theta")
-        force.addTorsion(*atoms)
-    else:
-        force = openmm.CustomBondForce(f"min(r,{FARTHEST})")
-        force.addBond(*atoms)
-    return force
-
-
 def _sum(terms: Sequence[str]) -> str:
     """Bracketed in halves: OpenMM copies a long chain of sums once for every link."""
     half = len(terms) // 2
@@ -129,14 +130,13 @@ def table_force(source: Source) -> Any:
     """The whole bias as one spline. Its error is measured in OpenMM itself, and logged."""
     table = tabulate(source)
     table_error(source, lambda xi: _probe(_spline(table, source.periodic), xi)).report()
-    xi = [_formula_of(source, atoms) for atoms in source.descriptor.atoms]
+    xi = [_name(atoms) for atoms in source.descriptor.atoms]
     if not source.periodic:  # past its edge the spline would drop to zero
         inside = table.ranges + [1e-6, -1e-6]
         xi = [f"max({low},min({r},{high}))" for r, (low, high) in zip(xi, inside, strict=True)]
-    walls = f"+{_walls(source)}" if source.walls else ""
-    force = _on_atoms(source, f"table({','.join(xi)}){walls}")
+    force = _on_atoms(source, f"table({','.join(xi)})")
     force.addTabulatedFunction("table", _spline(table, source.periodic))
-    return force
+    return _added([force, *_walls(source)]) if source.walls else force
 
 
 def _spline(table: Table, periodic: bool) -> Any:
@@ -170,31 +170,59 @@ def _probe(spline: Any, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return energy, gradient
 
 
-def _walls(source: Source) -> str:
-    assert source.walls
+def _walls(source: Source) -> list[Any]:
+    """A force for the walls on short distances, and one for each of the rest."""
+    if not source.walls:
+        return []
     W, limits, kappa = source.wall_rows()
-    r = [_formula_of(source, pair) for pair in source.walls.descriptor.atoms]
-    past = []
+    pairs = source.walls.descriptor.atoms
+    short: list[str] = []
+    long: list[str] = []
     for row, limit, p in zip(W, limits, source.walls.f.powers, strict=True):
-        total = _sum([f"({w})*{text}^({p})" for w, text in zip(row, r, strict=True) if w])
-        past.append(f"{total}^({1 / p})-({limit})")
-    return f"{kappa}*{_sum([f'max(0,{text})^2' for text in past])}"
+        total = _sum([f"({w})*{_name(r)}^({p})" for w, r in zip(row, pairs, strict=True) if w])
+        wall = f"{kappa}*max(0,{total}^({1 / p})-({limit}))^2"
+        (short if all(map(source.is_direct, pairs[row != 0])) else long).append(wall)
+    return [_on_atoms(source, formula) for formula in long + ([_sum(short)] if short else [])]
 
 
-def _atoms(source: Source) -> list[int]:
-    """All that the bias and the walls act on. A formula calls them p1, p2 and so on."""
-    descriptors = [source.descriptor, *([source.walls.descriptor] if source.walls else [])]
-    return sorted({int(atom) for descriptor in descriptors for atom in descriptor.atoms.flat})
-
-
-def _formula_of(source: Source, atoms: np.ndarray) -> str:
-    names = ",".join(f"p{_atoms(source).index(atom) + 1}" for atom in atoms)
-    return f"{'dihedral' if len(atoms) == 4 else 'distance'}({names})"
+def _name(atoms: Sequence[int]) -> str:
+    """What a formula calls a dihedral or a distance."""
+    return f"q{'_'.join(map(str, atoms))}q"
 
 
 def _on_atoms(source: Source, formula: str) -> Any:
+    """A force whose energy is this formula of dihedrals and distances."""
+    rows = {_name(atoms): atoms for atoms in source.measured if _name(atoms) in formula}
+    if not all(map(source.is_direct, rows.values())):
+        return _of_variables(formula, [*rows], [_summed(source, row) for row in rows.values()])
+    atoms = sorted({atom for row in rows.values() for atom in row})
+    for name, row in rows.items():
+        points = ",".join(f"p{atoms.index(atom) + 1}" for atom in row)
+        formula += f";{name}={'dihedral' if len(row) == 4 else 'distance'}({points})"
+    return _bonds(formula, [source.placed(atoms)])
+
+
+def _summed(source: Source, atoms: Sequence[int]) -> Any:
+    """A dihedral or a distance whose vectors are sums of hops.
+
+    A formula sees the box only through distances. So a hop's component along e comes from
+    nudging one end either way: |u + e|² − |u − e|² = 4 u·e.
+    """
+    names, components = [], []
+    for (n, route), axis in itertools.product(enumerate(source.hops(atoms)), "xyz"):
+        square = "pointdistance(x1,y1,z1,x2,y2,z2)^2"
+        far, near = (square.replace(f"{axis}2", f"{axis}2{sign}{NUDGE}") for sign in "+-")
+        hops = list(itertools.pairwise(source.placed(route)))
+        names.append(f"{axis}{n}")
+        components.append(_bonds(f"({far}-{near})/{4 * NUDGE}", hops))
+    return _of_variables(OF_VECTORS[len(atoms) - 1], names, components)
+
+
+def _bonds(formula: str, bonds: Sequence[Sequence[int]]) -> Any:
     import openmm
 
-    force = openmm.CustomCompoundBondForce(len(_atoms(source)), formula)
-    force.addBond(_atoms(source))
+    force = openmm.CustomCompoundBondForce(len(bonds[0]), formula)
+    force.setUsesPeriodicBoundaryConditions(True)
+    for atoms in bonds:
+        force.addBond(atoms)
     return force

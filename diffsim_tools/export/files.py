@@ -3,12 +3,14 @@
 import logging
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.openmm import NAME, openmm_force
 from diffsim_tools.export.plumed import HEADER, plumed_input
-from diffsim_tools.export.source import load_source
+from diffsim_tools.export.source import advise, load_source
 from diffsim_tools.export.tables import CELLS
 from diffsim_tools.runs.files import write_text
 
@@ -18,10 +20,20 @@ log = logging.getLogger(__name__)
 
 
 def export_plumed(
-    run_dir: PathLike, path: PathLike, form: str | None = None, overwrite: bool = False
+    run_dir: PathLike,
+    path: PathLike,
+    form: str | None = None,
+    overwrite: bool = False,
+    *,
+    bias: str = "crossing",
+    atoms: Sequence[int] | None = None,
+    topology: Any = None,
 ) -> None:
-    """Write the bias as PLUMED input. A table goes into a second file beside it."""
-    source, path = load_source(run_dir), Path(path)
+    """Write the bias as PLUMED input. A table goes into a second file beside it.
+
+    The keywords are those of `openmm_force`, so `atoms` count from 0.
+    """
+    source, path = load_source(run_dir, bias, atoms, topology), Path(path)
     _check(path, "plumed", overwrite)
     # PLUMED reads this name, so spell out whatever it could take for syntax.
     grid_name = re.sub(r"[^A-Za-z0-9_.-]", lambda c: f"_{ord(c[0]):x}_", path.name) + ".grid"
@@ -31,7 +43,8 @@ def export_plumed(
         write_text(path.with_name(grid_name), grid)
     write_text(path, text)
     walls = ", and its walls are ds_walls.bias" if source.walls else ""
-    log.info(f"Wrote {path} in the {form} form. Its bias is diffsim.bias, in kJ/mol{walls}")
+    log.info(f"Wrote {path} in the {form} form. Its bias is diffsim.bias{walls}")
+    advise(bias)
     if grid:
         log.info(
             f"PLUMED must run in a folder with {grid_name}. `form` matrix is exact, but slower"
@@ -43,14 +56,21 @@ def export_plumed(
 
 
 def export_openmm(
-    run_dir: PathLike, path: PathLike, form: str | None = None, overwrite: bool = False
+    run_dir: PathLike,
+    path: PathLike,
+    form: str | None = None,
+    overwrite: bool = False,
+    *,
+    bias: str = "crossing",
+    atoms: Sequence[int] | None = None,
+    topology: Any = None,
 ) -> None:
     """Write the bias as an OpenMM Force in XML, which holds no pickle and needs no diffsim."""
     path, form = Path(path), form or "network"
     if form not in ("network", "table"):
         raise InputError(f"an OpenMM file has no {form} form; give `form` network or table")
     _check(path, "openmm", overwrite)
-    force = openmm_force(run_dir, form)
+    force = openmm_force(run_dir, form, bias=bias, atoms=atoms, topology=topology)
     write_text(path, require("openmm", "openmm").XmlSerializer.serialize(force))
     log.info(f"Wrote {path} in the {form} form. Read it with openmm.XmlSerializer.deserialize")
     if form == "network":

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.custom_forces import network_force, table_force
 from diffsim_tools.export.one_frame import OneFrame
-from diffsim_tools.export.source import Source, load_source
+from diffsim_tools.export.periodic import Whole
+from diffsim_tools.export.source import Source, advise, load_source
 from diffsim_tools.molecules.openmm_system import KJ, NM
 from potentials import Potential, Sum
 
@@ -18,8 +19,18 @@ NAME = "diffsim"
 OnPositions = Callable[[np.ndarray], tuple[float, np.ndarray]]  # nm to kJ/mol and kJ/mol/nm
 
 
-def openmm_force(run_dir: str | os.PathLike[str], form: str = "python") -> Any:
-    """The bias and any walls as one Force, for a System whose first atoms are the run's, in order.
+def openmm_force(
+    run_dir: str | os.PathLike[str],
+    form: str = "python",
+    *,
+    bias: str = "crossing",
+    atoms: Sequence[int] | None = None,
+    topology: Any = None,
+) -> Any:
+    """The bias for "crossing" or for "sampling", and any walls, as one Force.
+
+    It acts on the System's first atoms, unless `atoms` gives the index of each of the run's, from
+    0, or the molecule is to be found in a `topology`: OpenMM's, or a file.
 
     The form "python" calls diffsim on each step. "network" and "table" are made of OpenMM's own
     forces, so they serialise with no pickle and then run without diffsim.
@@ -27,8 +38,9 @@ def openmm_force(run_dir: str | os.PathLike[str], form: str = "python") -> Any:
     if form not in FORMS:
         raise InputError(f"OpenMM has no {form} form; give `form` one of {', '.join(FORMS)}")
     require("openmm", "openmm")
-    force = FORMS[form](load_source(run_dir))
+    force = FORMS[form](load_source(run_dir, bias, atoms, topology))
     force.setName(NAME)
+    advise(bias)
     return force
 
 
@@ -42,22 +54,34 @@ def python_force(source: Source) -> Any:
         compute = OneFrame(source)
     else:
         potential = Sum(source.bias, source.walls) if source.walls else source.bias
-        compute = functools.partial(_any_potential, potential, source.descriptor.atom_count)
-    force = openmm.PythonForce(functools.partial(_on_state, compute))
-    if hasattr(force, "setParticles"):  # a later OpenMM can leave the solvent out of the call
-        force.setParticles(list(range(source.descriptor.atom_count)))
+        compute = functools.partial(_any_potential, potential)
+    routes = [route for atoms in source.measured for route in source.hops(atoms)]
+    whole = Whole(routes, len(source.place))
+    subset = hasattr(openmm.PythonForce, "setParticles")  # OpenMM 8.6 can leave the solvent out
+    rows = slice(None) if subset else np.array(source.place)
+    force = openmm.PythonForce(functools.partial(_on_state, compute, whole, rows))
+    # This also keeps the GPU platforms from unwrapping a subset, which some releases do wrongly.
+    force.setUsesPeriodicBoundaryConditions(True)
+    if subset:
+        force.setParticles(source.place)
     return force
 
 
-def _on_state(compute: OnPositions, state: Any) -> tuple[float, np.ndarray]:
-    # A State's positions are in nm. Asking for that unit would cost as much as the bias.
-    return compute(state.getPositions(asNumpy=True)._value)
+def _on_state(
+    compute: OnPositions, whole: Whole, rows: Any, state: Any
+) -> tuple[float, np.ndarray]:
+    # A State's lengths are in nm. Asking for that unit, or for the box, costs as much as the bias.
+    positions = state.getPositions(asNumpy=True)._value
+    ours, forces = positions[rows], np.zeros(positions.shape)
+    if whole.is_broken(ours):
+        ours = whole.mended(ours, state.getPeriodicBoxVectors(asNumpy=True)._value)
+    energy, forces[rows] = compute(ours)
+    return energy, forces
 
 
-def _any_potential(U: Potential, atoms: int, positions: np.ndarray) -> tuple[float, np.ndarray]:
-    x, forces = NM * positions[:atoms].reshape(1, -1), np.zeros(positions.shape)
-    forces[:atoms] = -KJ * NM * U.gradient(x).reshape(-1, 3)
-    return KJ * float(U.energy(x)[0]), forces
+def _any_potential(U: Potential, positions: np.ndarray) -> tuple[float, np.ndarray]:
+    x = NM * positions.reshape(1, -1)
+    return KJ * float(U.energy(x)[0]), -KJ * NM * U.gradient(x).reshape(-1, 3)
 
 
 FORMS = {"python": python_force, "network": network_force, "table": table_force}

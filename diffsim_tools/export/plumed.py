@@ -13,6 +13,7 @@ from diffsim_tools.export.tables import table_error, tabulate
 HEADER = "# A bias trained by diffsim."
 FORMS = "table", "matrix", "scalar"
 MOST_PATHS = 4e6  # through a network in the scalar form: about half a minute of PLUMED's start
+BOLTZMANN, SCREENING = 0.0083144621, 0.502903741125  # PLUMED's own constants, in `_units`
 
 
 class PlumedInput(NamedTuple):
@@ -31,13 +32,14 @@ def plumed_input(source: Source, form: str | None, grid_name: str) -> PlumedInpu
         table_error(source, grid.spline).report()
 
     out, form = _Lines(), form or "matrix"
-    out.append(f"{HEADER} Units are kJ/mol and nm, PLUMED's defaults; atoms count from 1.")
+    out.append(f"{HEADER} It suits any UNITS but NATURAL; atoms count from 1.")
+    _units(out, lengths=not source.periodic or bool(source.walls))
     xi = _descriptors(out, source)
     if grid:
         energy, xi = _table(out, grid, xi, grid_name)
     else:
         energy = (_matrix if form == "matrix" else _scalar)(out, source, xi)
-    out.append(f"diffsim: BIASVALUE ARG={energy}")
+    out.append(f"diffsim: BIASVALUE ARG={out.custom('converted', 'x*y', energy, 'ds_kj')}")
     if source.walls:
         _walls(out, source)
     return PlumedInput(form, "\n".join(out) + "\n", grid.text(xi, "ds_table") if grid else None)
@@ -70,13 +72,44 @@ def _gaussian(f: Any, centre: Any) -> str:
     return f"exp((cos(x-{centre})-1)*{f.sigma**-2})"
 
 
+def _units(out: _Lines, lengths: bool) -> None:
+    """ds_kj is 1 kJ/mol in the user's unit of energy, and ds_nm their unit of length in nm.
+
+    An input cannot ask for its units, so it measures them. REWEIGHT_BIAS divides by kT, and
+    DHENERGY falls off over a Debye length. PLUMED computes only what is used, but refuses any
+    DHENERGY in natural units, where neither has a meaning.
+    """
+    out.append("# These lines measure the units in force. All that follows is in kJ/mol and nm.")
+    beta = out.add("beta", "REWEIGHT_BIAS", ARG=out.add("one", "CONSTANT", VALUE=1), TEMP=1)
+    out.custom("kj", f"1/(x*{BOLTZMANN})", beta)
+    a, b = (out.add(f"ion{x}", "FIXEDATOM", AT=[x, 0, 0], SET_CHARGE=1) for x in (0, 1))
+    ions = {"GROUPA": a, "GROUPB": b, "TEMP": 1, "EPSILON": 1}
+    bare = out.add("needs_physical_units", "DHENERGY NOPBC", **ions, I=0)
+    if lengths:
+        screened = out.add("screened", "DHENERGY NOPBC", **ions, I=1e-6)
+        out.append("# If your program passes no charges to PLUMED, replace the next line with")
+        out.append("# ds_nm: CONSTANT VALUE=0.1, or whatever your unit of length is in nm.")
+        out.custom("nm", f"log(x/y)/{SCREENING}", bare, screened)
+
+
+def _measure(out: _Lines, source: Source, name: str, atoms: list[int]) -> str:
+    """A dihedral, or a distance in nm."""
+    action = "TORSION" if len(atoms) == 4 else "DISTANCE"
+    if not source.is_direct(atoms):
+        walk = [atoms[0], *(atom for route in source.hops(atoms) for atom in route[1:])]
+        out.add(f"{name}_whole", "WHOLEMOLECULES", ENTITY0=np.add(source.placed(walk), 1))
+        action += " NOPBC"
+    label = out.add(name, action, ATOMS=np.add(source.placed(atoms), 1))
+    return label if len(atoms) == 4 else out.custom(f"{name}_nm", "x*y", label, "ds_nm")
+
+
 def _descriptors(out: _Lines, source: Source) -> list[str]:
-    names, action = [], "TORSION" if source.periodic else "DISTANCE"
+    names, letter = [], "t" if source.periodic else "d"
     for k, (atoms, label) in enumerate(zip(source.descriptor.atoms, source.labels, strict=True), 1):
         # Names come from a user's file: keep only what PLUMED cannot take for syntax.
         safe = (c if c.isascii() and c.isalnum() or c in " :'" else "_" for c in label)
         out.append("# " + "".join(safe))
-        names.append(out.add(f"{action[0].lower()}{k}", action, ATOMS=atoms + 1))
+        names.append(_measure(out, source, f"{letter}{k}", atoms))
     return names
 
 
@@ -141,12 +174,13 @@ def _walls(out: _Lines, source: Source) -> None:
     assert source.walls
     W, limits, kappa = source.wall_rows()
     out.append("# The walls that kept the molecule together in training.")
-    pairs = source.walls.descriptor.atoms + 1
-    r = [out.add(f"r{k}", "DISTANCE", ATOMS=atoms) for k, atoms in enumerate(pairs, 1)]
-    sums = []
-    for k, (row, p) in enumerate(zip(W, source.walls.f.powers, strict=True), 1):
+    pairs = source.walls.descriptor.atoms
+    r = [_measure(out, source, f"r{k}", atoms) for k, atoms in enumerate(pairs, 1)]
+    past = []
+    for k, (row, limit, p) in enumerate(zip(W, limits, source.walls.f.powers, strict=True), 1):
         used = np.array(r)[row != 0]
         keywords = {"COEFFICIENTS": row[row != 0], "POWERS": [p] * len(used), "PERIODIC": "NO"}
         total = out.add(f"total{k}", "COMBINE", ARG=used, **keywords)
-        sums.append(total if p == 1 else out.custom(f"reach{k}", f"x^({1 / p})", total))
-    out.add("walls", "UPPER_WALLS", ARG=sums, AT=limits, KAPPA=[kappa] * len(W))
+        # The wall squares this, which leaves it in the user's unit of energy.
+        past.append(out.custom(f"past{k}", f"(x^({1 / p})-({limit}))*sqrt(y)", total, "ds_kj"))
+    out.add("walls", "UPPER_WALLS", ARG=past, AT=[0] * len(W), KAPPA=[kappa] * len(W))

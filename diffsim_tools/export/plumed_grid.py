@@ -1,10 +1,10 @@
 """A table as PLUMED's EXTERNAL reads it and interpolates it."""
 
 import io
-import itertools
 import math
 
 import numpy as np
+from scipy.interpolate import NdBSpline
 
 from diffsim_tools.export.tables import Table
 
@@ -37,21 +37,17 @@ class Grid:
     def spline(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The energy and gradient that PLUMED finds, so that we can measure their error.
 
-        Each corner of a cell, with value V and slopes V′, adds V Πₖ cₖ. At a distance of t cells
-        from it along axis k, cₖ = 1 − 3t² + 2t³ + t(1 − t)² δ V′ₖ/V, for a signed cell width δ.
+        Its spline is cubic Hermite, and takes the mixed derivatives at a node from V Πₖ V′ₖ/V.
+        As a B-spline that has each knot twice, and the coefficients V Πₖ (1 ± δₖ V′ₖ/3V) around a
+        node, for cells of width δ.
         """
-        table, (low, high) = self.table, self.table.ranges.T
-        width = (high - low) / table.cells
-        place = (xi - low) / width
-        cell = np.minimum(place.astype(int), table.cells - 1)
-        energy, gradient = np.zeros(len(xi)), np.zeros(xi.shape)
-        for corner in itertools.product((0, 1), repeat=xi.shape[1]):
-            index, delta = cell + corner, np.where(corner, -width, width)
-            V, t = table.energy[tuple(index.T)] + self.lift, abs(place - index)
-            slope = delta * table.gradient[tuple(index.T)] / V[:, None]
-            c = 1 - 3 * t**2 + 2 * t**3 + t * (1 - t) ** 2 * slope
-            dc = (6 * t * (t - 1) + (1 - t) * (1 - 3 * t) * slope) / delta
-            energy += V * c.prod(axis=1)
-            for k in range(xi.shape[1]):
-                gradient[:, k] += V * dc[:, k] * np.delete(c, k, axis=1).prod(axis=1)
-        return energy - self.lift, gradient
+        table, V = self.table, self.table.energy + self.lift
+        knots, axes = [], np.eye(V.ndim, dtype=int)
+        nodes = np.ix_(*[np.arange(2 * len(V)) // 2] * V.ndim)
+        sides, coefficients = np.ix_(*[np.tile([-1, 1], len(V))] * V.ndim), V[nodes]
+        for k, (low, high) in enumerate(table.ranges):
+            delta = (high - low) / table.cells
+            knots.append(np.linspace(low - delta, high + delta, len(V) + 2).repeat(2))
+            coefficients *= 1 + sides[k] * delta / 3 * (table.gradient[..., k] / V)[nodes]
+        spline = NdBSpline(tuple(knots), coefficients, 3)
+        return spline(xi) - self.lift, np.stack([spline(xi, nu=axis) for axis in axes], axis=1)

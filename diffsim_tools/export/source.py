@@ -1,7 +1,10 @@
 """What an export reads from a run, in the units of OpenMM and PLUMED: nm, radians and kJ/mol."""
 
+import itertools
+import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,18 +14,25 @@ import numpy as np
 from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools.errors import InputError
+from diffsim_tools.export.periodic import Routes
+from diffsim_tools.export.placement import checked, locate
 from diffsim_tools.molecules.openmm_system import KJ, NM
 from diffsim_tools.molecules.walls import Walls
 from diffsim_tools.runs.files import reading
-from diffsim_tools.runs.storage import load_finished
+from diffsim_tools.runs.storage import load_bias, load_finished, load_levelled
+
+log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
     bias: Bias
     labels: tuple[str, ...]  # one for each descriptor
+    place: list[int]  # of each of the run's atoms in the user's system
     walls: Walls | None = None  # of a reaction
-    seen: np.ndarray | None = None  # a reaction's distances in the frames of its wells, in Å
+    seen: np.ndarray | None = None  # the descriptors in the frames of the wells, in Å or radians
+    routes: Routes | None = None
+    molecule: dict[str, Any] | None = None  # as it is stored
 
     @property
     def descriptor(self) -> Any:
@@ -40,6 +50,24 @@ class Source:
     def usual(self) -> bool:
         """Is it one of the two networks that diffsim trains? A script may have saved another."""
         return isinstance(self.bias.f, PeriodicNetwork if self.periodic else Network)
+
+    @property
+    def measured(self) -> list[list[int]]:
+        """The atoms of each descriptor, and then of each distance that the walls need."""
+        return self.descriptor.atoms.tolist() + (
+            self.walls.descriptor.atoms.tolist() if self.walls else []
+        )
+
+    def hops(self, atoms: Sequence[int]) -> list[list[int]]:
+        """A route for each vector of a dihedral or a distance; see periodic.py."""
+        pairs = itertools.pairwise(atoms)
+        return [self.routes.between(*pair) if self.routes else list(pair) for pair in pairs]
+
+    def is_direct(self, atoms: Sequence[int]) -> bool:
+        return all(len(route) == 2 for route in self.hops(atoms))
+
+    def placed(self, atoms: Sequence[int]) -> list[int]:
+        return [self.place[atom] for atom in atoms]
 
     def energy(self, xi: np.ndarray) -> np.ndarray:
         return KJ * self.bias.f.energy(xi if self.periodic else NM * xi)
@@ -76,18 +104,54 @@ class Source:
         return np.stack([self.seen.min(axis=0) / 2, self.seen.max(axis=0) * 2], axis=1) / NM
 
 
-def load_source(run_dir: str | os.PathLike[str]) -> Source:
+def load_source(
+    run_dir: str | os.PathLike[str],
+    bias: str = "crossing",
+    atoms: Sequence[int] | None = None,
+    topology: Any = None,
+) -> Source:
+    source = _stored(Path(run_dir), _chosen(Path(run_dir), bias))
+    if atoms is not None:
+        source.place = atoms = checked(atoms, len(source.place))
+    if topology is not None:
+        if not source.molecule:
+            raise InputError(f"{run_dir} holds no molecule to match; give `atoms`, not `topology`")
+        used = sorted({atom for row in source.measured for atom in row})
+        source.place = locate(source.molecule, used, topology, atoms)
+    return source
+
+
+def advise(bias: str) -> None:
+    if bias == "crossing":
+        log.warning("This bias is for crossing, not for reweighting; for that give `bias` sampling")
+
+
+def _chosen(folder: Path, bias: str) -> Bias:
+    if bias == "crossing":
+        return load_finished(folder)
+    if bias != "sampling":
+        raise InputError(f"there is no bias for {bias}; give `bias` crossing or sampling")
+    if not (flattening := load_levelled(folder)):
+        load_bias(folder)  # which refuses what is no run at all
+        raise InputError(
+            f"{folder} has no bias for sampling, as it has had no stage of adaptive biasing force; "
+            "train the molecule to its end with the default recipe"
+        )
+    return flattening
+
+
+def _stored(folder: Path, bias: Bias) -> Source:
     """Not through `load_case`, which builds the potential and so needs the run's engine."""
-    bias, path = load_finished(Path(run_dir)), Path(run_dir) / "system.npz"
-    descriptor = bias.descriptor
+    descriptor, path = bias.descriptor, folder / "system.npz"
     if not isinstance(descriptor, Dihedrals | Distances):
-        raise InputError(f"{run_dir} is a model potential with no atoms; export a molecule's run")
-    if descriptor.periodic and not path.exists():  # only a reaction needs more than bias.npz
-        return Source(bias, ("dihedral",) * len(descriptor.atoms))
+        raise InputError(f"{folder} is a model potential with no atoms; export a molecule's run")
+    place = list(range(descriptor.atom_count))
+    if descriptor.periodic and not path.exists():  # only a reaction needs more than its bias
+        return Source(bias, ("dihedral",) * len(descriptor.atoms), place)
     with reading(path) as (meta, arrays):
         labels = tuple(str(name) for name, _ in zip(meta["labels"], descriptor.atoms, strict=True))
         walls = Walls.from_json(meta["walls"]) if meta.get("walls") else None
-        if descriptor.periodic:
-            return Source(bias, labels, walls)
         frames = np.concatenate([arrays["reactant"], arrays["product"]]).astype(float)
-        return Source(bias, labels, walls, descriptor.at(frames).value)
+        routes = Routes(frames.reshape(len(frames), len(place), 3) / NM)
+        seen = descriptor.at(frames).value
+        return Source(bias, labels, place, walls, seen, routes, meta.get("molecule"))

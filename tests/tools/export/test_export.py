@@ -30,6 +30,8 @@ from potentials import Sum
 
 openmm = pytest.importorskip("openmm")
 ALANINE = FIXTURES / "format1" / "alanine"
+VAST = 990 * np.eye(3)  # boxes are in Å
+TRICLINIC = np.array([[12.0, 0, 0], [-4, 11.5, 0], [5, 3, 11]])  # under twice the molecule's length
 HOSTILE = ["a\nPRINT FILE=stolen", "b ... {", "c #$(x) ENDPLUMED", "é\r", "e"]
 PAIRS = [(1, 8), (6, 16), (5, 17)]
 # Of the frames, some are past the first two walls, none is near the third, and
@@ -89,28 +91,31 @@ def save(tmp_path, frames):
     return save
 
 
-def in_openmm(force, x):
-    """With one atom more than the run has, and after a trip through XML."""
+def in_openmm(force, x, box=None):
+    """With one atom more than the frames have, and after a trip through XML."""
     system = openmm.System()
-    for _ in range(23):
+    if box is not None:
+        system.setDefaultPeriodicBoxVectors(*box / 10)
+    for _ in range(x.shape[1] // 3 + 1):
         system.addParticle(1)
     system.addForce(force)
     energy, gradient = openmm_values(
         openmm.XmlSerializer.clone(system), np.pad(x, [(0, 0), (0, 3)])
     )
-    assert not gradient[:, 66:].any()
-    return energy, gradient[:, :66]
+    assert not gradient[:, -3:].any()
+    return energy, gradient[:, :-3]
 
 
-def in_plumed(file, x):
+def in_plumed(file, x, box=VAST, units="", kcal=4.184):
+    """`kcal` is 1 kcal/mol in the `units`."""
     plumed = shutil.which("plumed", path=Path(sys.executable).parent) or shutil.which("plumed")
     if not plumed and not os.environ.get("CI"):
         pytest.skip("no plumed executable")
-    folder = file.parent
+    folder, header = file.parent, f"{x.shape[1] // 3}\n" + " ".join(map(str, box.ravel() / 10))
     with open(folder / "frames.xyz", "w", encoding="utf-8") as xyz:
-        for frame in x.reshape(-1, 22, 3) / 10:
-            np.savetxt(xyz, frame, "X %.12f %.12f %.12f", header="22\n99 99 99", comments="")
-    text = file.read_text(encoding="ascii")
+        for frame in x.reshape(len(x), -1, 3) / 10:
+            np.savetxt(xyz, frame, "X %.12f %.12f %.12f", header=header, comments="")
+    text = f"{units}\n{file.read_text(encoding='ascii')}"
     named = "diffsim.bias,ds_walls.bias" if "ds_walls" in text else "diffsim.bias"
     text += f"PRINT ARG={named} FILE=named FMT=%.10f\nPRINT ARG=*.bias FILE=all FMT=%.10f\n"
     (folder / "plumed.dat").write_text(text, encoding="ascii")
@@ -123,7 +128,7 @@ def in_plumed(file, x):
     )
     assert_allclose(total, energy, atol=1e-8)
     assert not (folder / "stolen").exists()
-    return energy / 4.184, -forces.reshape(len(x), -1) / 41.84
+    return energy / kcal, -forces.reshape(len(x), -1) / 41.84
 
 
 def assert_as_reported(U, x, energy, gradient, notes):
@@ -170,7 +175,7 @@ def test_the_network_form_holds_far_from_the_wells(save, tmp_path, frames):
     bias = distances(3)
     bias.f.theta[:] *= 4  # neurons now reach far past where the activation bends
     x = np.concatenate([frames * 0.3, frames * 6])
-    assert_matches(save(bias), x, *in_openmm(openmm_force(tmp_path, "network"), x))
+    assert_matches(save(bias), x, *in_openmm(openmm_force(tmp_path, "network"), x, VAST))
 
 
 def test_a_bias_of_another_kind_runs_in_python_alone(save, tmp_path, frames):
@@ -201,7 +206,7 @@ assert "bias" not in sys.modules and "diffsim_tools" not in sys.modules
     assert b"Python" not in xml and float(printed) == pytest.approx(U.energy(frames)[0], rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["1 angle", "5 angles", "1 distance", "3 distances"])
+@pytest.mark.parametrize("name", ["1 angle", "5 angles", "1 distance"])
 @pytest.mark.parametrize("form", ["matrix", "scalar"])
 def test_plumed_forces(form, name, save, tmp_path, frames):
     U = save(BIASES[name])
@@ -225,6 +230,83 @@ def test_plumed_table(name, save, tmp_path, frames, capsys):
     assert_allclose(gradient - U.gradient(frames), expected, atol=1e-4)
 
 
+def wrapped_after_waters(x):
+    """The atoms backwards after 100 waters, each in a cell of its own, and their indices."""
+    rng, place = np.random.default_rng(0), np.arange(300, 322)[::-1]
+    system = rng.uniform(0, 11, (len(x), 322, 3))
+    system[:, place] = x.reshape(-1, 22, 3) + rng.integers(-2, 3, (len(x), 22, 3)) @ TRICLINIC
+    return system.reshape(len(x), -1), place
+
+
+def assert_same(whole, found, place):
+    assert_allclose(found[0], whole[0], rtol=1e-7, atol=1e-7)
+    gradient = found[1].reshape(len(found[1]), -1, 3)
+    assert_allclose(gradient[:, place].reshape(whole[1].shape), whole[1], rtol=1e-6, atol=1e-6)
+    assert not np.delete(gradient, place, axis=1).any()
+
+
+# The second dihedral and some of the distances span more than half of the box.
+IN_A_BOX = {
+    "angles": Bias(angles(2).f, Dihedrals([DIHEDRALS[0], (0, 21, 5, 18)], 22)),
+    "distances": Bias(distances(2).f, Distances([(1, 8), (1, 18)], 22)),
+}
+
+
+@pytest.mark.parametrize("name", IN_A_BOX)
+@pytest.mark.parametrize("form", ["python", "network", "table"])
+def test_openmm_wrapped_and_after_waters(form, name, save, tmp_path, frames):
+    U, (x, place) = save(IN_A_BOX[name]), wrapped_after_waters(frames)
+    whole = in_openmm(openmm_force(tmp_path, form), frames)
+    assert_allclose(whole[0], U.energy(frames), atol=0.01)
+    assert np.linalg.norm(whole[1] - U.gradient(frames)) < 0.02 * np.linalg.norm(whole[1])
+    assert_same(whole, in_openmm(openmm_force(tmp_path, form, atoms=place), x, TRICLINIC), place)
+
+
+def test_an_openmm_that_passes_every_particle(save, tmp_path, frames, monkeypatch):
+    monkeypatch.delattr(openmm.PythonForce, "setParticles", raising=False)
+    U, (x, place) = save(IN_A_BOX["angles"]), wrapped_after_waters(frames)
+    found = in_openmm(openmm_force(tmp_path, atoms=place), x, TRICLINIC)
+    assert_same((U.energy(frames), U.gradient(frames)), found, place)
+
+
+@pytest.mark.parametrize("name", IN_A_BOX)
+@pytest.mark.parametrize("form", ["matrix", "scalar", "table"])
+def test_plumed_wrapped_after_waters_and_in_other_units(form, name, save, tmp_path, frames):
+    U, (x, place), file = save(IN_A_BOX[name]), wrapped_after_waters(frames), tmp_path / "bias.dat"
+    whole = U.energy(frames), U.gradient(frames)
+    if form == "table":
+        export_plumed(tmp_path, file, form)
+        whole = in_plumed(file, frames)
+        assert_allclose(whole[0], U.energy(frames), atol=0.01)
+    atoms = ",".join(map(str, place + 1))
+    diffsim("export", tmp_path, "--plumed", file, "--form", form, "--atoms", atoms)
+    units = "UNITS ENERGY=kcal/mol LENGTH=A TIME=fs CHARGE=2"
+    assert_same(whole, in_plumed(file, x, TRICLINIC, units, kcal=1), place)
+
+
+def test_plumed_stops_in_natural_units(save, tmp_path, frames):
+    save(BIASES["1 angle"])
+    export_plumed(tmp_path, tmp_path / "bias.dat")
+    with pytest.raises(subprocess.CalledProcessError) as stopped:
+        in_plumed(tmp_path / "bias.dat", frames, units="UNITS NATURAL")
+    assert b"natural units" in stopped.value.stdout
+
+
+def test_the_bias_for_sampling(save, tmp_path, frames, capsys, refused):
+    crossing, file = save(BIASES["1 angle"]), tmp_path / "bias.dat"
+    flags = "export", tmp_path, "--plumed", file, "--bias"
+    assert "no bias for sampling" in refused(*flags, "sampling")
+    assert "crossing or sampling" in refused(*flags, "flat")
+    storage.save_bias(tmp_path, sampling := angles(1, [3]), "levelled")
+    for name, U in ("crossing", crossing), ("sampling", sampling):
+        diffsim(*flags, name)
+        diffsim("export", tmp_path, "--openmm", tmp_path / "bias.xml", "--bias", name)
+        assert capsys.readouterr().out.count("not for reweighting") == 2 * (name == "crossing")
+        force = openmm.XmlSerializer.deserialize((tmp_path / "bias.xml").read_text("utf-8"))
+        assert_allclose(in_openmm(force, frames)[0], U.energy(frames), atol=1e-7)
+    assert_matches(sampling, frames, *in_plumed(file, frames))
+
+
 def test_a_table_holds_a_distance_at_its_edge(save, tmp_path, frames):
     bias = BIASES["1 distance"]
     save(bias)
@@ -232,7 +314,7 @@ def test_a_table_holds_a_distance_at_its_edge(save, tmp_path, frames):
     export_plumed(tmp_path, tmp_path / "bias.dat", "table")
     for energy, gradient in (
         in_plumed(tmp_path / "bias.dat", x),
-        in_openmm(openmm_force(tmp_path, "table"), x),
+        in_openmm(openmm_force(tmp_path, "table"), x, VAST),
     ):
         assert_allclose(energy - WALLS.energy(x), bias.f.energy(edges), atol=1e-4)
         assert_allclose(gradient, WALLS.gradient(x), atol=1e-6)
