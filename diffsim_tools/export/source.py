@@ -13,11 +13,11 @@ import numpy as np
 
 from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
+from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.periodic import Routes
 from diffsim_tools.export.placement import checked, locate
 from diffsim_tools.molecules.openmm_system import KJ, NM
-from diffsim_tools.molecules.walls import Walls
 from diffsim_tools.runs.files import reading
 from diffsim_tools.runs.storage import load_bias, load_finished, load_levelled
 
@@ -29,7 +29,7 @@ class Source:
     bias: Bias
     labels: tuple[str, ...]  # one for each descriptor
     place: list[int]  # of each of the run's atoms in the user's system
-    walls: Walls | None = None  # of a reaction
+    walls: DistanceRestraint | None = None  # of a reaction
     seen: np.ndarray | None = None  # the descriptors in the frames of the wells, in Å or radians
     routes: Routes | None = None
     molecule: dict[str, Any] | None = None  # as it is stored
@@ -150,7 +150,7 @@ def _stored(folder: Path, bias: Bias) -> Source:
         return Source(bias, ("dihedral",) * len(descriptor.atoms), place)
     with reading(path) as (meta, arrays):
         labels = tuple(str(name) for name, _ in zip(meta["labels"], descriptor.atoms, strict=True))
-        walls = Walls.from_json(meta["walls"]) if meta.get("walls") else None
+        walls = DistanceRestraint.from_json(meta["walls"]) if meta.get("walls") else None
         frames = np.concatenate([arrays["reactant"], arrays["product"]]).astype(float)
         routes = Routes(frames.reshape(len(frames), len(place), 3) / NM)
         seen = descriptor.at(frames).value

@@ -13,19 +13,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from diffsim_tools.molecules.walls import Overshoot, Walls
-from diffsim_tools.runs.molecule_run import flat_bias
 from helpers import DIHEDRALS, FIXTURES, assert_matches, diffsim, openmm_values, rough
 from numpy.testing import assert_allclose
 
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools import InputError, export_plumed, load_bias, openmm_force
+from diffsim_tools.dynamics.restraints import DistanceRestraint, Overshoot
 from diffsim_tools.export import custom_forces, tables
 from diffsim_tools.export.plumed_grid import Grid
 from diffsim_tools.export.source import load_source
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.files import write_npz
+from diffsim_tools.workflows.train import untrained_bias
 from potentials import Sum
 
 openmm = pytest.importorskip("openmm")
@@ -36,7 +36,7 @@ HOSTILE = ["a\nPRINT FILE=stolen", "b ... {", "c #$(x) ENDPLUMED", "é\r", "e"]
 PAIRS = [(1, 8), (6, 16), (5, 17)]
 # Of the frames, some are past the first two walls, none is near the third, and
 # the last two are of the other kinds.
-WALLS = Walls(
+WALLS = DistanceRestraint(
     Overshoot(
         [[1, 0, 0], [0.5, 1, 0], [0, 0, 1], [1, 1, 0], [0, -1, 0]],
         [3.8, 5.0, 9.0, 2.0, -4.0],
@@ -166,7 +166,7 @@ def test_openmm_table(name, save, tmp_path, frames, caplog):
 
 def test_the_default_network_of_eight_dihedrals_is_not_too_large(save, tmp_path):
     eight = Dihedrals([range(n, n + 4) for n in range(8)], 22)
-    save(flat_bias(SimpleNamespace(descriptor=eight, labels=range(8)), seed=0))
+    save(untrained_bias(SimpleNamespace(descriptor=eight, labels=range(8)), seed=0))
     (tmp_path / "system.npz").unlink()
     assert openmm_force(tmp_path, "network").getEnergyFunction() == "part0+part1+part2"
 
