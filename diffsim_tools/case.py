@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from potentials import MuellerBrown, MuellerBrown5D, biased
 MODELS: dict[str, Any] = {kind.__name__: kind for kind in (MuellerBrown, MuellerBrown5D)}
 
 
+class Saddle(NamedTuple):
+    """A first-order saddle of the potential."""
+
+    x: np.ndarray  # (dof,)
+    energy: float  # kcal/mol above the reactant's minimum
+    mode: np.ndarray  # (dof,): the Hessian's one unstable eigenvector, of unit length
+
+
 @dataclass(frozen=True)
 class Case:
     name: str
@@ -28,6 +36,8 @@ class Case:
     structures: str | None = None  # a digest of the files' coordinates, to tell runs apart
     walls: DistanceRestraint | None = None  # of a reaction; part of the system's potential
     limits: np.ndarray | None = None  # (descriptors, 2): the range of figures and surfaces
+    saddles: tuple[Saddle, ...] = ()  # between two conformers, each way round, the lowest first
+    searched: int = 0  # the force evaluations that finding them took
 
     @classmethod
     def of_system(cls, system: System) -> "Case":

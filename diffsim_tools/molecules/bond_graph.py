@@ -1,5 +1,6 @@
 """What a molecule's bonds say: which are in rings, and what must not flip."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -73,6 +74,11 @@ class BondGraph:
             return off_ring, self.elements[n] == "H", backbone, -len(self.neighbours[n]), name
 
         return sorted(choices, key=rank)
+
+    def about(self, j: int, k: int) -> list[list[int]]:
+        """Every dihedral about a bond, the best first."""
+        ends = itertools.product(self.substituents(j, k), self.substituents(k, j))
+        return [[i, j, k, m] for i, m in ends if i != m]
 
     def in_ring(self, j: int, k: int) -> bool:
         return k in self.reach(j, without=k)

@@ -190,6 +190,18 @@ def relaxed_pair(molecule: Molecule, given: np.ndarray) -> np.ndarray:
                 f"the {end} relaxes to the other chirality at {molecule.atoms[min(centres)]}; "
                 "give a 3D structure that is nearer to a minimum"
             )
+    return minima if molecule.reactive else _same_hands(BondGraph(molecule), minima)
+
+
+def _same_hands(graph: BondGraph, minima: np.ndarray) -> np.ndarray:
+    """In a mirror image, the hydrogens of a CH₂ or CH₃ are in an order that no turn can reach."""
+    product = minima[1].reshape(-1, 3)
+    for centre, near in enumerate(graph.neighbours):
+        hydrogens = [n for n in near if graph.elements[n] == "H"][:2]
+        if len(near) == 4 and len(hydrogens) == 2:
+            hand = Dihedrals([graph.handedness(centre)], len(product))
+            if hand.at(minima).value.prod() < 0:
+                product[hydrogens] = product[hydrogens[::-1]]
     return minima
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import MODELS, Case
+from diffsim_tools.case import MODELS, Case, Saddle
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.runs.files import reading, write_npz
@@ -109,9 +110,13 @@ def save_case(folder: Path, case: Case) -> None:
         "walls": case.walls and case.walls.to_json(),
         "dynamics": describe_dynamics(system.dynamics),
         "quantile": reactant.quantile,
+        "searched": case.searched,
         **_describe(case.descriptor),
     }
-    write_npz(folder / "system.npz", meta, reactant=reactant.frames, product=product.frames)
+    arrays = {"reactant": reactant.frames, "product": product.frames}
+    for part in Saddle._fields:
+        arrays[f"saddle_{part}"] = np.array([getattr(saddle, part) for saddle in case.saddles])
+    write_npz(folder / "system.npz", meta, **arrays)
 
 
 def load_case(folder: Path, calculator: Any = None) -> Case:
@@ -127,4 +132,7 @@ def load_case(folder: Path, calculator: Any = None) -> Case:
         )
         system = System(potential, dynamics, (reactant, product))
         labels, plane = tuple(meta["labels"]), tuple(meta["plane"])
-        return Case(meta["name"], system, labels, plane, meta["steps"], molecule, walls=walls)
+        case = Case(meta["name"], system, labels, plane, meta["steps"], molecule, walls=walls)
+        parts = zip(*(arrays.get(f"saddle_{part}", ()) for part in Saddle._fields), strict=True)
+        saddles = tuple(Saddle(x, float(energy), mode) for x, energy, mode in parts)
+        return replace(case, saddles=saddles, searched=int(meta.get("searched", 0)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from descriptors import Dihedrals, wrap
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.geometry import usual_length
+from diffsim_tools.molecules.geometry import Bond, usual_length
 
 TURNED = 0.6  # rad: more than a minimum shifts because another bond has turned
 DOUBLE = 0.92  # a bond under this share of a single one's length has a double bond's barrier
@@ -24,21 +25,26 @@ class Turn(NamedTuple):
     change: float  # rad, allowing for that
 
 
+@dataclass(frozen=True)
 class Pair:
     """The two structures of a molecule, (2, dof), seen through its bonds."""
 
-    def __init__(self, graph: BondGraph, minima: np.ndarray) -> None:
-        self.graph, self.minima = graph, minima
+    graph: BondGraph
+    minima: np.ndarray
+    exchanged: Sequence[Bond] = ()  # about these bonds, like atoms are told apart
 
     def angles(self, atoms: list[int]) -> np.ndarray:
         return Dihedrals([atoms], len(self.graph.elements)).at(self.minima).value[:, 0]
 
+    def change(self, atoms: list[int]) -> float:
+        return float(np.diff(self.angles(atoms))[0])
+
     def turn(self, atoms: list[int]) -> Turn:
         i, j, k, m = atoms
         about_a_bond = all(b in self.graph.neighbours[a] for a, b in pairwise(atoms))
-        n = math.lcm(self._order(j, k, m), self._order(k, j, i)) if about_a_bond else 1
-        a, b = self.angles(atoms)
-        return Turn(atoms, n, float(abs(wrap(n * (a - b)))) / n)
+        alike = about_a_bond and (min(j, k), max(j, k)) not in self.exchanged
+        n = math.lcm(self._order(j, k, m), self._order(k, j, i)) if alike else 1
+        return Turn(atoms, n, float(abs(wrap(np.array(n * self.change(atoms))))) / n)
 
     def _order(self, atom: int, axis: int, beyond: int) -> int:
         """3 for a group like methyl and 2 for one like phenyl: like atoms, evenly spread."""
@@ -90,7 +96,7 @@ class Pair:
             return [turn] if self.is_cis_amide(j, k) else []
         ends = (j, first[0]), (k, last[0])
         tips = [end for end, outer in ends if elements[outer] == "H"]  # only hydrogens move
-        if any(len(near[end]) == 4 for end in tips):
+        if any(len(near[end]) == 4 for end in tips) and (j, k) not in self.exchanged:
             return []  # a methyl
         free = not (tips or self.graph.in_ring(j, k) or turn.symmetry > 2)
         return [turn] if free or turn.change > TURNED else []

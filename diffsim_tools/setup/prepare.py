@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -10,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from array_module import place
 from descriptors import Descriptor, Dihedrals, Distances, difference
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import Case
+from diffsim_tools.case import Case, Saddle
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
@@ -19,7 +20,10 @@ from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import relaxed_pair
 from diffsim_tools.setup.dihedrals import TURNED, Pair, Turn, dihedrals_of, named_dihedrals
 from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
+from diffsim_tools.setup.motions import scanned
 from diffsim_tools.setup.reactions import Reaction
+from diffsim_tools.setup.saddles import Search
+from langevin import KB
 from potentials import Potential, Sum
 
 WARMING, WELL_STEPS = 1000, 3000  # steps that are left out of a well, and steps in all
@@ -43,6 +47,8 @@ def prepare(
     rows, minima = named_dihedrals(dihedral, graph), relaxed_pair(molecule, given)
     reaction = Reaction(molecule, minima)
     descriptor: Dihedrals | Distances
+    saddles: tuple[Saddle, ...] = ()
+    searched = 0
     if reaction.changed and rows:
         raise InputError(
             "the two structures have different bonds, which no dihedral can change; leave out "
@@ -51,7 +57,12 @@ def prepare(
     if reaction.changed:
         descriptor = Distances(reaction.distances(), len(molecule.atoms))
     else:
-        descriptor = _dihedrals(Pair(graph, minima), rows)
+        search = Search(molecule.potential, graph, minima)
+        pair, scans = scanned(Pair(graph, minima), search, KB * temperature)
+        descriptor = _dihedrals(pair, rows)
+        met = [saddle for ways in scans for scan in ways for saddle in scan.saddles]
+        saddles = tuple(s for s in search.found if any(s is other for other in met))
+        searched = search.evaluations
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
@@ -68,7 +79,8 @@ def prepare(
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
     system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
-    return Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
+    case = Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
+    return replace(case, saddles=saddles, searched=searched)
 
 
 def _dihedrals(pair: Pair, rows: list[list[int]]) -> Dihedrals:
@@ -88,8 +100,8 @@ def _dihedrals(pair: Pair, rows: list[list[int]]) -> Dihedrals:
                 f"{described(unseen)}; give those as `dihedral`, or leave it out"
             )
         raise InputError(
-            "both structures relax into the same well, but for a symmetric group such as a methyl "
-            "or a phenyl; give two different conformers"
+            "both structures relax into the same well, but for like atoms that change places "
+            "freely, as a methyl's do; give two different conformers"
         )
     if unseen:
         log.warning(

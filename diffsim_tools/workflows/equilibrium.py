@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bookkeeping import Map
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.analysis.mixing import SEGMENT

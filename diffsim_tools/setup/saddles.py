@@ -1,0 +1,160 @@
+"""The first-order saddles between two conformers.
+
+Each motion that parts the two, such as a bond's turn or a ring's flip, is driven from either end in
+a relaxed scan, and a turn both ways round. Where a scan's energy peaks or falls off a cliff,
+eigenvector following (Cerjan and Miller, 1981) climbs from there to the saddle itself.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, eigh, null_space, solve_triangular
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+from descriptors import Angles, Dihedrals, Distances, wrap
+from diffsim_tools.case import Saddle
+from diffsim_tools.engines.adapter import EnginePotential
+from diffsim_tools.molecules.bond_graph import BondGraph
+from potentials import Potential
+
+STRIDE = 0.25  # rad between the points of a scan
+SPRING = 500.0  # kcal/mol/rad², of the restraint that drives it
+OVERRUN = 6  # points by which it may pass its end, since a cliff can come late
+CLIMBS = 25  # steps of eigenvector following, at most
+
+
+class Motion(NamedTuple):
+    """Dihedrals that change together, and by how much on each way from the first minimum."""
+
+    rows: list[list[int]]
+    ways: list[np.ndarray]
+
+
+class Scan(NamedTuple):
+    """What a motion went over, one way round and from one end."""
+
+    rows: list[list[int]]  # of the motion
+    height: float  # kcal/mol above the first minimum: of its highest saddle, or else its own top
+    saddles: list[Saddle]
+    frames: np.ndarray  # (points, dof)
+
+
+class Search:
+    """On a molecule's potential between two `minima`, (2, dof). It counts its `evaluations`."""
+
+    def __init__(self, potential: Potential, graph: BondGraph, minima: np.ndarray) -> None:
+        self.potential, self.minima, self.evaluations = potential, minima, 0
+        self.count, self.found = len(graph.elements), list[Saddle]()
+        self.ends = [self._at(x)[0] for x in minima]
+        angles = [
+            (i, j, k)
+            for j, near in enumerate(graph.neighbours)
+            for i, k in itertools.combinations(near, 2)
+        ]
+        dihedrals = [row for bond in graph.bonds for row in graph.about(*bond)]
+        kinds = (Distances, graph.bonds, 700), (Angles, angles, 100), (Dihedrals, dihedrals, 3)
+        self._springs = [(kind(rows, self.count), k) for kind, rows, k in kinds if rows]
+
+    def over(self, motion: Motion) -> list[Scan]:
+        """Each way from each end, the easiest first."""
+        with np.errstate(all="ignore"), threadpool_limits(1):  # threads would reorder the sums
+            scans = [self._scan(motion.rows, way, end) for way in motion.ways for end in (0, 1)]
+        return sorted(scans, key=lambda scan: scan.height)
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        self.evaluations += len(x) * (2 if isinstance(self.potential, EnginePotential) else 1)
+        H = self.potential.hvp(np.tile(x, (len(x), 1)), np.eye(len(x)))
+        return (H + H.T) / 2
+
+    def _at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        self.evaluations += 1
+        if isinstance(U := self.potential, EnginePotential):
+            energy, gradient = U.energy_and_gradient(x[None])
+        else:
+            energy, gradient = U.energy(x[None]), U.gradient(x[None])
+        return float(energy[0]), gradient[0]
+
+    def _model(self, x: np.ndarray) -> np.ndarray:
+        """A rough Hessian, Σ k JᵀJ over bonds, angles and dihedrals, that costs no force. As a
+        preconditioner (Mones, Ortner and Csányi, 2018) it makes all moves about equally stiff."""
+        copies, unit = np.tile(x, (len(x), 1)), np.eye(len(x))
+        columns = [(internal.at(copies).push(unit), k) for internal, k in self._springs]
+        return sum((k * Jt @ Jt.T for Jt, k in columns), 0.1 * unit)
+
+    def _scan(self, rows: list[list[int]], way: np.ndarray, end: int) -> Scan:
+        xi, size = Dihedrals(rows, self.count), np.abs(way).max()
+        w = (-way if end else way) * size / (way @ way)  # s = w·Δξ goes from 0 to `size`
+        points = max(math.ceil(size / STRIDE), 4)
+        # A nudge, since no force leads away from a symmetric structure.
+        frames = [self.minima[end] + np.random.default_rng(0).normal(0, 0.01, self.count * 3)]
+        s, energies = 0.0, [self.ends[end]]
+        for n in range(1, points + OVERRUN + 1):
+            x, energy, moved = self._driven(frames[-1], xi, w, n * size / points - s)
+            if not math.isfinite(energy):
+                return Scan(rows, math.inf, [], np.array(frames))
+            frames, energies, s = [*frames, x], [*energies, energy], s + moved
+            if n >= points and energy < max(energies):
+                break
+        tops = [n for n in range(1, n) if energies[n - 1] < energies[n] > energies[n + 1]]
+        climbed = {n: self._climb(frames[n]) for n in tops}
+        heights = [s.energy if s else energies[n] - self.ends[0] for n, s in climbed.items()]
+        height = max(heights, default=max(energies) - self.ends[0])
+        return Scan(rows, height, [s for s in climbed.values() if s], np.array(frames))
+
+    def _driven(
+        self, x: np.ndarray, xi: Dihedrals, w: np.ndarray, step: float
+    ) -> tuple[np.ndarray, float, float]:
+        """The minimum under a spring that pulls s on by `step`, its energy, and how far s went."""
+        start = xi.at(x[None])
+        slope = start.pull(w[None])[0]
+        L = cholesky(self._model(x) + SPRING * np.outer(slope, slope), lower=True)
+        S = solve_triangular(L, np.eye(len(x)), lower=True)  # in y, with x + yS, that Hessian is 1
+
+        def restrained(y: np.ndarray) -> tuple[float, np.ndarray]:
+            (energy, gradient), now = self._at(x + y @ S), xi.at((x + y @ S)[None])
+            past = w @ wrap(now.value - start.value)[0] - step
+            pull = SPRING * past * now.pull(w[None])[0]
+            return energy + SPRING / 2 * past**2, S @ (gradient + pull)
+
+        options = {"gtol": 0.02, "ftol": 0, "maxfun": 100, "maxcor": 30}
+        result = minimize(restrained, 0 * x, jac=True, method="L-BFGS-B", options=options)
+        x = x + result.x @ S
+        moved = w @ wrap(xi.at(x[None]).value - start.value)[0]
+        return x, result.fun - SPRING / 2 * (moved - step) ** 2, moved
+
+    def _climb(self, x: np.ndarray) -> Saddle | None:
+        """Newton's steps, damped, which go up the softest mode and down all the others."""
+        for _ in range(CLIMBS):
+            (energy, gradient), H, Q = self._at(x), self.hessian(x), vibrations(x)
+            if not np.isfinite(H + gradient).all():
+                return None
+            curvature, modes = eigh(Q.T @ H @ Q, Q.T @ self._model(x) @ Q)
+            slope = gradient @ Q @ modes
+            if np.linalg.norm(slope) < 0.01 and curvature[0] < 0 < curvature[1]:
+                mode = Q @ np.linalg.eigh(Q.T @ H @ Q)[1][:, 0]
+                return self._kept(Saddle(x, energy - self.ends[0], mode))
+            curvature[0], slope[0] = -curvature[0], -slope[0]
+            step = np.abs(slope) / (np.abs(curvature) + np.abs(slope) / 2 + 1e-6)
+            step = np.maximum(step, 0.2 * (curvature < 0))  # leave a ridge, however level its top
+            x = x - Q @ modes @ np.copysign(step, slope) / max(np.linalg.norm(step), 1)
+        return None
+
+    def _kept(self, saddle: Saddle) -> Saddle:
+        """One that was found before, if it is the same. Dihedrals tell mirror images apart."""
+        xi = self._springs[-1][0]
+        for old in self.found:
+            a, b = xi.at(np.array([old.x, saddle.x])).value
+            if abs(old.energy - saddle.energy) < 0.02 and np.abs(wrap(a - b)).max() < 0.2:
+                return old
+        self.found = sorted([*self.found, saddle], key=lambda each: each.energy)
+        return saddle
+
+
+def vibrations(x: np.ndarray) -> np.ndarray:
+    """An orthonormal basis, (dof, dof − 6), of the moves that neither shift nor turn the whole."""
+    xyz = x.reshape(-1, 3)
+    rigid = [move.ravel() for e in np.eye(3) for move in (e + 0 * xyz, np.cross(e, xyz))]
+    return null_space(np.array(rigid))
