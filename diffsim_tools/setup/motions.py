@@ -33,7 +33,7 @@ def motions_of(pair: Pair) -> list[Motion]:
 
 
 def _turning(pair: Pair, turn: Turn) -> Motion:
-    """Both ways round, by all the bond's dihedrals, since an end that puckers can turn one alone."""
+    """Both ways round, by all the bond's dihedrals, since an end that puckers can turn one."""
     rows, n = pair.graph.about(*turn.atoms[1:3]), turn.symmetry
     short = np.angle(sum(np.exp(1j * n * pair.change(row)) for row in rows)) / n
     long = short - math.copysign(2 * math.pi / n, short)
