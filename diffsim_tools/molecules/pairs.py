@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from descriptors import Dihedrals
-from diffsim_tools.engines.adapter import EnginePotential
+from diffsim_tools.engines.adapter import EnginePotential, Failed
 from diffsim_tools.engines.mmff import Mmff
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules import faults
@@ -209,18 +209,30 @@ def relax(potential: Potential, x: np.ndarray) -> np.ndarray:
     """The nearest minimum."""
     # The first trial step is one unit long, and a whole Å could break a bond that is able to.
     unit = 0.1 if getattr(potential, "fallible", False) else 1.0
+    lowest = np.inf, x
 
     def energy_and_gradient(y: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal lowest
         x = unit * y[None]
         if isinstance(potential, EnginePotential):
             energy, gradient = potential.energy_and_gradient(x)
         else:
             energy, gradient = potential.energy(x), potential.gradient(x)
+        if not np.isfinite(energy + gradient).all():  # SciPy would stop, as if at a minimum
+            raise Failed
+        lowest = min(lowest, (energy[0], x[0]), key=lambda point: point[0])
         return energy[0], unit * gradient[0]
 
     # On a busy machine BLAS's threads wait for each other, and triple the time.
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
-        result = minimize(energy_and_gradient, x / unit, jac=True, method="L-BFGS-B", tol=1e-12)
-    if not np.isfinite(result.jac).all():
-        raise InputError("a structure has no finite forces; check its geometry and its topology")
-    return unit * result.x
+        for _ in range(5):  # after a failure, go on from the lowest point with a shorter step
+            try:
+                start = lowest[1] / unit
+                found = minimize(energy_and_gradient, start, jac=True, method="L-BFGS-B", tol=1e-12)
+                return unit * found.x
+            except Failed:
+                unit /= 2
+    raise InputError(
+        "the forces fail again and again as a structure relaxes, as when an SCF does not converge; "
+        "check its geometry, its `charge` and `multiplicity`, or its `topology`"
+    )

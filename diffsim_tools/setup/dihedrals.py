@@ -12,6 +12,7 @@ from descriptors import Dihedrals, wrap
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.geometry import Bond, usual_length
+from diffsim_tools.molecules.matching import Graph
 
 TURNED = 0.6  # rad: more than a minimum shifts because another bond has turned
 DOUBLE = 0.92  # a bond under this share of a single one's length has a double bond's barrier
@@ -116,9 +117,19 @@ class Pair:
         ]
         return [turn for turn in turns if turn.change > 2 * TURNED]
 
+    def twists(self) -> list[Turn]:
+        """Across each straight chain with unlike groups on both ends, if it turns: a cumulene's."""
+        graph, turns = self.graph, []
+        for j, *inner, k in Graph(graph.elements, graph.bonds).straight_runs():
+            first, last = graph.substituents(j, inner[0]), graph.substituents(k, inner[-1])
+            if all(len({graph.kinds[n] for n in end}) == len(end) == 2 for end in (first, last)):
+                turns.append(self.turn([first[0], j, k, last[0]]))
+        return [turn for turn in turns if turn.change > TURNED]
+
     def candidates(self) -> list[Turn]:
         """Every free rotation between heavy atoms, and whatever else differs between the two."""
-        return [t for j, k in self.graph.bonds for t in self.about(j, k)] + self.inversions()
+        about_bonds = [turn for j, k in self.graph.bonds for turn in self.about(j, k)]
+        return about_bonds + self.inversions() + self.twists()
 
 
 def dihedrals_of(turns: list[Turn], atom_count: int) -> Dihedrals:

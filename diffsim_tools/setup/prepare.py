@@ -43,8 +43,10 @@ def prepare(
     seed: int = 0,
 ) -> Case:
     """Relax both structures, (2, dof), choose the descriptors and fit the wells."""
-    graph = BondGraph(molecule)
-    rows, minima = named_dihedrals(dihedral, graph), relaxed_pair(molecule, given)
+    named_dihedrals(dihedral, BondGraph(molecule))  # a slip need not wait for the relaxing
+    minima = relaxed_pair(molecule, given)
+    graph = BondGraph(replace(molecule, positions=minima[0]))  # a nitrile may be bent as given
+    rows = named_dihedrals(dihedral, graph)
     reaction = Reaction(molecule, minima)
     descriptor: Dihedrals | Distances
     saddles: tuple[Saddle, ...] = ()
