@@ -7,9 +7,13 @@ import numpy as np
 from bias import Bias
 from descriptors import Coordinates, Distances
 from diffsim import Langevin, System, Well
+from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.engines.adapter import Failed
 from diffsim_tools.molecules.molecule import Atom, Molecule, alanine_dipeptide
+from diffsim_tools.sampling.equilibrium import Sampler
+from langevin import KB
 
 
 class Curve:
@@ -93,7 +97,7 @@ class Bond:
 
 
 def stretching(engine):
-    """A reaction of two atoms, and a bias that levels most of its barrier."""
+    """A reaction of two atoms, and a bias that flattens most of its barrier."""
     ends = np.array([[0, 0, 0, 1, 0, 0], [0, 0, 0, 2, 0, 0]], float)
     atoms = Atom("H", "H", "MOL", 1), Atom("H2", "H", "MOL", 1)
     molecule = Molecule(atoms, np.full(2, 2.0), alanine_dipeptide()[0].parameters, ends[0], engine)
@@ -103,3 +107,17 @@ def stretching(engine):
     )
     bias = Bias(Curve(*np.polymul([4, -12, 8], [4, -12, 8]) * -4), length)
     return Case("bond", system, ("$r$",), (0, 0), 1000, molecule), bias
+
+
+def exchange_under(case, bias, walkers):
+    """The stage for 40 frames of each walker, under the whole bias and no ladder."""
+    system = case.restrained(for_sampling(case.system, 300, bool(case.molecule)))
+    alone = Hamiltonians(np.ones(1), np.ones(1), KB * 300)
+    exchange = Sampler(case, system, walkers, seed=0).under(bias, alone, every=10)
+    exchange.wanted = 1
+    return exchange
+
+
+class FailsWhenTorn(Bond):
+    def call(self, x, memory):
+        return super().call(x if abs(x).max() < 50 else x * np.nan, memory)

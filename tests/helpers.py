@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -128,3 +129,9 @@ class Ring:
         ring = 64 * ((s**2).sum(axis=1, keepdims=True) - 1)
         curved = ring * v + 128 * s * (s * v).sum(axis=1, keepdims=True) + v * np.float32([0, 16])
         return curved * self.height / self.length**2
+
+
+@cache
+def ring_system():
+    U, dynamics = Ring(), Langevin(np.full(2, 12.0), 300, 5, time_step=2)
+    return System(U, dynamics, fit_wells(U, dynamics, U.minima, steps=1400, replicas=16))

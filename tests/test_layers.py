@@ -7,8 +7,19 @@ import pytest
 from helpers import ROOT
 
 # Each may import only from itself and from those before it. "paper" is the top level.
-LAYERS = """paper errors checks engines molecules case sampling analysis runs export figures
-    scripting cli __main__ diffsim_tools examples""".split()
+LAYERS = """paper errors checks engines molecules dynamics case states analysis setup runs training
+    sampling export workflows figures scripting cli __main__ diffsim_tools examples""".split()
+
+# Nor may these use the following, though they come before: each is a module or a package.
+FILES_OF_RUNS = [f"runs.{name}" for name in ("files", "folders", "records", "storage")]
+BARRED = {
+    "dynamics": ["molecules"],
+    "analysis": ["dynamics", "engines"],
+    "setup": ["analysis"],
+    "runs": ["analysis", "setup"],
+    "training": FILES_OF_RUNS,
+    "sampling": FILES_OF_RUNS,
+}
 
 
 def module_name(path):
@@ -47,19 +58,31 @@ def upward_imports(trees):
     ]
 
 
+def barred_imports(trees):
+    return [
+        (name, other)
+        for name, tree in trees.items()
+        for other in imported(tree)
+        for barred in BARRED.get(layer(name), [])
+        if f"{other}.".startswith(f"diffsim_tools.{barred}.")
+    ]
+
+
 def sort(trees):
     graph = {name: set(imported(tree)) & set(TREES) for name, tree in trees.items()}
     return list(graphlib.TopologicalSorter(graph).static_order())
 
 
 def test_imports_follow_the_layers_and_make_no_circle():
-    assert upward_imports(TREES) == []
+    assert upward_imports(TREES) == [] and barred_imports(TREES) == []
     assert set(sort(TREES)) == set(TREES)
 
 
-def test_both_faults_would_be_caught():
+def test_each_fault_would_be_caught():
     hidden = ast.parse("def f():\n    from diffsim_tools.cli import main")
     assert upward_imports({"diffsim_tools.runs.files": hidden})
+    moving = ast.parse("from diffsim_tools.dynamics.propagator import Propagator")
+    assert barred_imports({"diffsim_tools.analysis.rates": moving})
     with pytest.raises(graphlib.CycleError):
         sort({**TREES, "adjoint": ast.parse("if TYPE_CHECKING:\n    import diffsim")})
 
@@ -70,5 +93,5 @@ def test_what_computes_does_not_print_parse_or_draw(name):
     called = {getattr(n.func, "id", "") for n in ast.walk(TREES[name]) if isinstance(n, ast.Call)}
     assert not packages & {"argparse", "tqdm"} and "print" not in called
     assert layer(name) == "figures" or "matplotlib" not in packages
-    if layer(name) in ("paper", "sampling", "analysis"):
+    if layer(name) in ("paper", "dynamics", "states", "training", "sampling", "analysis"):
         assert "pathlib" not in packages and "open" not in called

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from diffsim_tools.runs.evaluation import evaluate
 from helpers import DIHEDRALS, periodic_bias
 from matplotlib.contour import ContourSet
 from numpy.testing import assert_allclose
@@ -16,6 +15,7 @@ from diffsim_tools import InputError, plot
 from diffsim_tools.analysis.bins import plane_points
 from diffsim_tools.case import Case
 from diffsim_tools.figures import maps, training
+from diffsim_tools.training.evaluation import evaluate
 from langevin import KB
 from potentials import Harmonic
 

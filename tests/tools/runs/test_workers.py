@@ -20,8 +20,8 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
 from diffsim_tools.runs.processes import worker_processes
-from diffsim_tools.runs.storage import load_checkpoint
 from diffsim_tools.runs.workers import parallel_map
+from diffsim_tools.workflows.checkpoint import load_checkpoint
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
 STOPS = [("Ctrl-C", False, 0.03), ("killed worker", False, 0.01), ("killed parent", False, 0.02)]

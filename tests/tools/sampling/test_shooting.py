@@ -1,25 +1,24 @@
-from dataclasses import replace
+"""Unbiased shots, against known committors."""
 
 import numpy as np
 import pytest
-from barriers import CALLS, Bond, Curve, on_a_line, stretching, wells_at
-from diffsim_tools.sampling.states import LOST, NEITHER, PRODUCT, REACTANT, States
+from barriers import CALLS, Bond, Curve, on_a_line, stretching
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from bias import Bias
-from descriptors import Dihedrals
 from diffsim import BlowUp
-from diffsim_tools.sampling.aimless import paths_of
-from diffsim_tools.sampling.shooting import Forces, Range, Shooter
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.shooting import Shooter, Shooting
+from diffsim_tools.states import LOST, NOWHERE, PRODUCT, REACTANT, States
 from langevin import KB, TIME_UNIT
 
 
 def firing(case, limit=2000):
-    system = case.system
-    return Range(
-        Shooter(system.potential, system.dynamics, States(case), Forces.of(case), limit), 0
+    shooter = Shooter(
+        case.system.potential, case.system.dynamics, States.of_case(case), 4000, limit
     )
+    return Shooting(shooter, Driver(), (0,))
 
 
 @pytest.mark.parametrize("friction", [10, 100])
@@ -33,11 +32,12 @@ def test_the_committor_of_a_parabola_is_that_of_kramers(friction):
 
 def test_a_split_pair_is_one_unbroken_path_from_well_to_well():
     case, x = on_a_line(Curve(4, 0, -8, 0, 0)), np.zeros((20, 1))
-    paths, states = paths_of(x, firing(case).pairs(x, Bias(Curve(3, 0)))), States(case)
-    assert len(paths.xi) > 10
-    for xi, B in zip(paths.xi, paths.B, strict=True):
+    shots, states = firing(case).pairs(x, Bias(Curve(3, 0))), States.of_case(case)
+    paths = [trail for trail in shots.trails() if len(trail)]
+    assert len(paths) == shots.split.sum() > 10
+    for xi, B in ((path[:, :1], path[:, 1]) for path in paths):
         assert sorted(states.of(xi[[0, -1]])) == [REACTANT, PRODUCT]
-        assert (states.of(xi[1:-1]) == NEITHER).all() and np.abs(np.diff(xi[:, 0])).max() < 0.5
+        assert (states.of(xi[1:-1]) == NOWHERE).all() and np.abs(np.diff(xi[:, 0])).max() < 0.5
         assert_allclose(B, 3 * xi[:, 0], rtol=1e-5)
 
 
@@ -54,19 +54,5 @@ def test_another_program_is_not_called_for_finished_shots_and_may_fail(fails_eve
     fire = firing(stretching(Bond(fails_every))[0])
     CALLS.clear()
     shots = fire.pairs(np.tile([0, 0, 0, 1.5, 0, 0], (40, 1)))
-    assert len(CALLS) == fire.force_evaluations < 80 * 40
+    assert len(CALLS) == fire.driver.evaluations < 80 * 40
     assert fire.lost == (shots.outcome == LOST).sum() < 40 and bool(fire.lost) == bool(fails_every)
-
-
-def test_a_molecule_arrives_whatever_its_spectators_do_and_up_to_symmetry():
-    def chain(first, second):  # two separate dihedrals, of eight atoms
-        parts = ([1, 0, 0, 0, 0, 0, 0, 0, 1, np.cos(a), np.sin(a), 1] for a in (first, second))
-        return np.concatenate(list(parts))
-
-    angles = Dihedrals([(0, 1, 2, 3), (4, 5, 6, 7)], 8)
-    angles.symmetry = np.array([2.0, 1.0])
-    case = stretching(Bond())[0]
-    wells = wells_at([chain(0, 1), chain(1.5, 1)], 0.05, angles)
-    states = States(replace(case, system=replace(case.system, wells=wells)))
-    xi = np.array([[0, -2], [np.pi, 1], [1.5 - np.pi, 3], [0.75, 1]])
-    assert states.of(xi).tolist() == [REACTANT, REACTANT, PRODUCT, NEITHER]

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from diffsim_tools import InputError, train_molecule
 from diffsim_tools.runs import storage
+from diffsim_tools.training.evaluation import Evaluation
+from diffsim_tools.workflows.run import write_transitions
 
 app = pytest.importorskip("openmm.app")
 
@@ -35,7 +37,7 @@ def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figure
 def test_a_molecule_resumes_bit_for_bit_and_only_as_itself(
     pdbs, molecule_run, tmp_path, refused, no_figures
 ):
-    """From levelling into finishing, on other workers."""
+    """From ABF into the path loss, on other workers."""
     run, beta, c7ax = (
         shutil.copytree(molecule_run, tmp_path / "run"),
         pdbs / "beta.pdb",
@@ -51,9 +53,7 @@ def test_a_molecule_resumes_bit_for_bit_and_only_as_itself(
 
 
 @pytest.mark.slow
-def test_levelling_alone_serves_a_free_energy_and_can_be_finished(
-    pdbs, tmp_path, capsys, no_figures
-):
+def test_abf_alone_serves_a_free_energy_and_can_be_finished(pdbs, tmp_path, capsys, no_figures):
     short, whole = tmp_path / "short", tmp_path / "whole"
     command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--epochs", 9
     diffsim(*command, "--out", whole)
@@ -73,14 +73,14 @@ def test_levelling_alone_serves_a_free_energy_and_can_be_finished(
     assert history(short) == history(whole) and not export_warns()
 
 
-def test_levelling_alone_needs_a_run_that_levels(pdbs, tmp_path, refused):
+def test_abf_alone_needs_a_run_that_has_it(pdbs, tmp_path, refused):
     command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--out", tmp_path
-    assert "skips levelling" in refused(*command, "--levelling-only", "--exact")
+    assert "skips ABF" in refused(*command, "--levelling-only", "--exact")
     assert not any(tmp_path.iterdir())
 
 
 @pytest.mark.slow
-def test_a_script_can_stop_after_levelling(pdbs, tmp_path):
+def test_a_script_can_stop_after_abf(pdbs, tmp_path):
     files = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
     cost = train_molecule(*files, tmp_path, budget=100_000, levelling_only=True)
     assert {row["levelling"] for row in history(tmp_path)} == {"1"}
@@ -117,10 +117,10 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
         (tmp_path / name).write_text(text, encoding="utf-8")
     arguments = *(tmp_path / name for name in STRUCTURES), tmp_path / "run"
     with pytest.MonkeyPatch.context() as patch:  # a fraction of the usual effort
-        patch.setattr("diffsim_tools.runs.effort.SECONDS", 1)
-        patch.setattr("diffsim_tools.runs.conformers.STEPS", 50)
-        patch.setattr("diffsim_tools.runs.molecule_run.DEADLINE", 500)
-        patch.setattr("diffsim_tools.sampling.flights.WELL_STEPS", 1200)
+        patch.setattr("diffsim_tools.setup.effort.SECONDS", 1)
+        patch.setattr("diffsim_tools.setup.prepare.STEPS", 50)
+        patch.setattr("diffsim_tools.workflows.train.DEADLINE", 500)
+        patch.setattr("diffsim_tools.setup.prepare.WELL_STEPS", 1200)
         first = train_molecule(*arguments, calculator=calculator, budget=3000)
         with pytest.raises(InputError, match="another force field"):
             train_molecule(*arguments, calculator="gfn2-xtb", resume=True)
@@ -130,25 +130,7 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
     assert len(case.labels) == 3 and not case.walls.energy(case.system.wells[0].frames).any()
 
 
-def test_a_flipped_peptide_bond_is_counted(molecule_run):
-    from diffsim_tools.runs.evaluation import evaluate
-
-    from bias import Bias
-    from descriptors import Dihedrals
-    from diffsim import Settings
-    from forcefield import Torsions
-
-    to_cis = Bias(
-        Torsions(np.array([60.0]), np.ones(1), np.full(1, np.pi)), Dihedrals([(1, 4, 6, 8)], 22)
-    )
-    sides = evaluate(storage.load_case(molecule_run), to_cis, Settings(400, 0, replicas=4), map)
-    assert all(side.unphysical.all() for side in sides)
-
-
 def test_transitions_open_as_trajectories(molecule_run, tmp_path):
-    from diffsim_tools.runs.evaluation import Evaluation
-    from diffsim_tools.runs.training import write_transitions
-
     case = storage.load_case(molecule_run)
     a, b = (w.frames[w.contains(case.descriptor.at(w.frames).value)][:2] for w in case.system.wells)
     sides = [Evaluation(*[None] * 5, np.concatenate(film)[None]) for film in ((a, b), (a[:0], b))]

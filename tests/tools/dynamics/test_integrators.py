@@ -1,10 +1,10 @@
 """The dynamics of sampling may be as odd as it likes, but must keep the Boltzmann distribution."""
 
 import numpy as np
-from diffsim_tools.sampling.inertia import PHASE, STEP, Middle, inverse_root_mass
 from helpers import FIXTURES
 from numpy.testing import assert_allclose
 
+from diffsim_tools.dynamics.integrators import PHASE, Middle, for_sampling
 from diffsim_tools.runs.storage import load_case
 from langevin import KB, TIME_UNIT
 from potentials import Harmonic
@@ -28,9 +28,10 @@ def test_masses_that_couple_two_atoms_leave_their_positions_independent():
 
 def test_the_masses_suit_the_step_and_a_whole_molecule_is_light():
     system = load_case(FIXTURES / "format1/alanine").system
-    S, x = inverse_root_mass(system), system.wells[1].frames[-1].astype(float)
+    dynamics = for_sampling(system, 300, molecule=True)
+    S, x = dynamics.S, system.wells[1].frames[-1].astype(float)
     rows = np.kron(S, np.eye(3))
     omega2 = np.linalg.eigvalsh(system.potential.hvp(np.tile(x, (66, 1)), rows) @ rows).max()
-    assert_allclose(np.sqrt(omega2) * STEP / TIME_UNIT, PHASE, rtol=0.1)
+    assert_allclose(np.sqrt(omega2) * dynamics.time_step / TIME_UNIT, PHASE, rtol=0.1)
     M = np.linalg.inv(S @ S)
     assert M.sum() < system.dynamics.masses[::3].sum() / 3

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from diffsim_tools.molecules.dihedrals import Pair, dihedrals_of
-from diffsim_tools.molecules.reactions import Reaction
 from helpers import ROOT
 from numpy.testing import assert_allclose
 
@@ -13,6 +11,8 @@ from descriptors import difference
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Atom, Molecule, alanine_dipeptide
 from diffsim_tools.molecules.pairs import load_pair
+from diffsim_tools.setup.dihedrals import Pair, dihedrals_of
+from diffsim_tools.setup.reactions import Reaction
 
 
 def chosen(name):
@@ -51,7 +51,7 @@ def test_a_cis_amide_is_a_descriptor_so_that_it_can_be_held():
     assert turns["CH3 C N CA"].change < 0.3 and len(turns) == 5
 
 
-def test_a_reaction_has_its_distances_and_walls_outside_the_wells():
+def test_a_reaction_has_its_distances_and_a_restraint_outside_the_wells():
     class Calculator:  # a molecule with an engine and no bonds is reactive
         pass
 
@@ -62,6 +62,6 @@ def test_a_reaction_has_its_distances_and_walls_outside_the_wells():
     assert reaction.distances() == [(0, 1), (0, 2), (1, 2)]
     frames = minima.repeat(50, axis=0) + np.random.default_rng(0).normal(0, 0.02, (100, 9))
     saddle, adrift = ([x, 0, z, 0, 0, 0, 0, 0, 1.2] for x, z in [(1.1, 0.38), (1.9, 0.6)])
-    walls = reaction.walls(frames)
+    walls = reaction.restraint(frames)
     assert not walls.energy(np.array([*frames, saddle])).any()
     assert walls.energy(np.array([adrift]))[0] > 10

@@ -1,0 +1,31 @@
+"""Channels, and when their shares are withheld."""
+
+import numpy as np
+from committors import three_holes
+
+from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares
+from diffsim_tools.analysis.paths import Paths
+from diffsim_tools.states import States
+
+
+def test_no_shares_if_walkers_keep_to_their_channels_or_few_reach_one():
+    case = three_holes(friction=20)[0]
+    states, tops = States.of_case(case), np.array([[0, -0.4], [0, 1.4]])
+    lines = [np.array([[-1, 0], top, [1, 0]]) for top in tops] * 20
+    paths = Paths(np.tile(tops, (20, 1)), None, np.tile([0, 1], (40, 1)), lines)
+    ruler, channels = Ruler(case, paths), [Channel(paths, None, top, 3.0, 0.1) for top in tops]
+
+    def shares(visits, walker, weights=(3, 1), flat=False):
+        stay, weight = stays(channels, ruler, states, tops[visits]), np.tile(weights, 20)
+        found, why_not = with_shares(channels, ruler, paths, weight, walker, stay, flat)
+        return why_not or [channel.share for channel in found]
+
+    frame, walker = np.indices((100, 40))
+    assert shares((frame // 5 + walker) % 2, walker[0]) == [0.75, 0.25]
+    assert "seldom pass" in shares((frame // 50 + walker) % 2, walker[0])
+    assert "seldom brings" in shares((frame // 5 + walker) % 2, walker[0] % 6)
+
+    visits, few = (frame // 5 + walker) % 2, np.where(walker[0] % 2, 1, walker[0])  # at the second
+    assert "seldom brings" in shares(visits, few, (9, 1))
+    assert "seldom brings" in shares(visits, few, (3, 1), flat=True)
+    assert shares(visits, few, (9, 1), flat=True) == [0.9, 0.1]

@@ -1,0 +1,47 @@
+"""MBAR and the jackknife, each against a known answer."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from diffsim_tools.analysis import mbar
+from diffsim_tools.analysis.samples import Samples, effective_count, jackknife
+
+
+def test_mbar_on_harmonic_wells():
+    k, centre, offset = np.array([[1, 2, 4, 8], [0, 0.5, 1, 1.2], [0, 50, -30, 200]])[:, :, None]
+    x = (centre + np.random.default_rng(0).normal(size=(4, 20_000)) / np.sqrt(k)).ravel()
+    u = k * (x - centre) ** 2 / 2 + offset
+    for guess in None, np.zeros(4):
+        f = mbar.solve(u, guess)
+        assert_allclose(f, (np.log(k) / 2 + offset).ravel(), atol=0.02)
+    weights = mbar.weights(u, f, u[1])
+    assert_allclose([weights @ x, weights @ (x - 0.5) ** 2], [0.5, 0.5], atol=0.01)
+
+
+def test_the_jackknife_of_a_mean_is_the_standard_error_of_its_groups():
+    x, group = np.random.default_rng(0).normal(size=(60, 2)), np.arange(60) % 6
+    found = jackknife(lambda n: x[group != n].mean(axis=0), group)
+    means = x.reshape(10, 6, 2).mean(axis=0)
+    assert_allclose(found.value, x.mean(axis=0))
+    assert_allclose(found.error, means.std(axis=0, ddof=1) / np.sqrt(6))
+
+
+def test_what_rests_on_one_group_has_an_infinite_error():
+    x, group = np.array([0.0, 0, 0, 2]), np.arange(4)
+    assert jackknife(lambda n: np.log(x[group != n].sum()), group).error == np.inf
+    assert jackknife(lambda n: 1.0, 0 * group).error == np.inf
+
+
+def test_the_interval_of_a_reweighted_mean_holds_the_truth_as_often_as_it_says():
+    """Unit Gaussians, pulled to 1 and to 2. A group's frames repeat, as a slow walker's do."""
+    rng, pulls, held = np.random.default_rng(0), np.array([[1.0], [2.0]]), 0
+    group = np.tile(np.arange(8).repeat(100), 2)
+    for _ in range(100):
+        x = (pulls + rng.normal(size=(2, 160))).repeat(5)
+        found = Samples(x[:, None], x[:, None], -pulls * x, group).estimate(x.dot)
+        held += found.interval[0] < 0 < found.interval[1]
+    assert 85 <= held < 100
+
+
+def test_the_effective_count():
+    assert [effective_count(np.array(w)) for w in ([3, 3, 3], [5, 0, 0], [0, 0])] == [3, 1, 0]

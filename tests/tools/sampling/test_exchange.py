@@ -1,0 +1,42 @@
+"""Hamiltonian replica exchange, also with another program, whose forces may fail."""
+
+import numpy as np
+from barriers import Bond, FailsWhenTorn, exchange_under, stretching
+from helpers import grid_bias, model_points
+from numpy.testing import assert_allclose
+
+from diffsim_tools import check_derivatives
+from diffsim_tools.analysis.free_energy import analyse
+from diffsim_tools.analysis.samples import Hamiltonians
+from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.exchange import Scaled, swap
+
+
+def test_swaps_obey_the_metropolis_rule():
+    ladder, n = Hamiltonians(np.ones(2), np.array([0.0, 1.0]), kT=0.5), 20_000
+    uniform = np.random.default_rng(0).random(2 * n)
+    for B, rate in ([1.0, 0.0], np.exp(-2)), ([0.0, 1.0], 1):
+        source = swap(ladder, np.zeros(2 * n), np.tile(B, n), 0, uniform)
+        assert sorted(source) == list(range(2 * n))
+        assert_allclose((source[::2] % 2).mean(), rate, atol=0.01)
+
+
+def test_scaled_derivatives():
+    assert (
+        max(check_derivatives(Scaled(grid_bias(), np.arange(6.0)), model_points(2)).values()) < 1e-6
+    )
+
+
+def test_a_walker_does_not_stay_where_the_forces_always_fail():
+    exchange = exchange_under(*stretching(FailsWhenTorn()), walkers=4)
+    exchange.state.copies.x[0, 0, 3] = 100
+    Driver().run(exchange)
+    assert exchange.state.copies.failures.ravel().tolist() == [2, 0, 0, 0]
+    assert exchange.state.record.xi[1:].max() < 3
+
+
+def test_many_failures_leave_no_number():
+    case, bias = stretching(Bond(fails_every=40))
+    Driver().run(exchange := exchange_under(case, bias, walkers=4))
+    found = analyse(case, exchange.state, exchange.evaluations)
+    assert found.delta_f is None and any("forces failed" in line for line in found.warnings)

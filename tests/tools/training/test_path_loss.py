@@ -1,0 +1,78 @@
+"""Path-loss training: its loss, its gradients and its count of attempts."""
+
+import numpy as np
+from helpers import periodic_bias, ring_system
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bias import Bias, Network
+from descriptors import difference
+from diffsim import Settings
+from diffsim_tools.checks import central_difference
+from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.states import States
+from diffsim_tools.training.attempts import Attempts, decay
+from diffsim_tools.training.path_loss import Approach, Explored, Explorer
+from wells import Trail
+
+
+def test_the_closest_approach_and_its_gradient(alanine_wells):
+    wells, descriptor = alanine_wells, alanine_wells[0].descriptor
+    path = np.stack([wells[1].frames[:50], wells[0].frames[:50]], axis=1).astype(float)
+    trail = Trail(path[0], descriptor, window=10)
+    loss = Approach(States.of_wells(wells), np.array([0, 1]), trail, path[0])
+    trail.extend(path)
+    loss.watch(counts=True)
+
+    def offset(x):
+        return difference(descriptor, descriptor.at(x).value, loss.mean)
+
+    def L(x):
+        return np.sqrt(np.einsum("ri,rij,rj->r", offset(x), loss.M, offset(x)))
+
+    assert_allclose(loss.M @ loss.M, [well.precision for well in wells], rtol=1e-6, atol=1e-6)
+    x, v = loss.frames[-1], np.random.default_rng(0).normal(size=path[0].shape)
+    assert_allclose(L(x), np.min([L(frame) for frame in path], axis=0), rtol=1e-5)
+    size = np.linalg.norm(np.einsum("rij,rj->ri", loss.M, offset(x)), axis=1) / L(x)
+    along = (loss.gradient(~loss.arrived) * v).sum(axis=1)
+    assert_allclose(size * along, central_difference(lambda h: L(x + h * v)), rtol=1e-5)
+
+
+def test_the_decay_is_a_small_step_towards_less_force():
+    bias, xi = periodic_bias(), np.random.default_rng(0).uniform(-3, 3, (40, 5))
+    v = decay(bias, xi, of_the_loss := np.ones((40, 5)))
+    assert np.linalg.norm(v) < np.linalg.norm(of_the_loss) / 4
+    before = np.linalg.norm(bias.f.gradient(xi))
+    bias.f.theta[:] -= 1e-4 * bias.f.parameter_gradient(xi, v)
+    assert np.linalg.norm(bias.f.gradient(xi)) < before
+
+
+def after(attempts, arrived, lost=(0, 0, 0, 0), epochs=100):
+    replicas = Replicas(None, None, np.array([0, 0, 1, 1]))
+    explored = Explored(replicas, *np.array([arrived, lost], bool), None, None, None, 0)
+    return attempts.after(explored, epochs, attempts.theta)
+
+
+def test_the_direction_that_lags_gets_more_say():
+    attempts = Attempts.begin(np.zeros(1), 4)
+    for _ in range(60):
+        attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
+    assert_allclose(attempts.success, [0, 1], atol=1e-5)
+    assert_array_equal(attempts.age, [0, 60, 0, 0])
+    assert 10 < attempts.weights[0] / attempts.weights[1] < 1000
+
+
+def test_an_attempt_goes_on_until_its_deadline():
+    attempts, ages = Attempts.begin(np.zeros(1), 4), []
+    for _ in range(4):
+        attempts = after(attempts, arrived=[0, 0, 0, 0], epochs=3)
+        ages.append(attempts.age.max())
+    assert ages == [1, 2, 0, 1]
+
+
+def test_a_replica_that_arrives_stops_and_has_no_loss():
+    system, settings = ring_system(), Settings(500, 9, replicas=8, window=40)
+    explorer = Explorer(system, Bias(Network([0, 0], 0.3, [16])), settings, np.ones(2))
+    replicas = Replicas.start(system, 8, (0,))
+    explored = explorer.explore(replicas._replace(goal=1 - replicas.goal), (0,), map)
+    assert explored.arrived.all() and not explored.distance.any() and not len(explored.v)
+    assert explored.evaluations < 8 * 500 / 2
