@@ -21,6 +21,7 @@ _HOMES = {
     "load_molecule": "molecules.loading",
     "openmm_force": "export.openmm",
     "plot": "figures.any_system",
+    "reweight": "export.reweight",
     "train_molecule": "scripting",
 }
 __all__ = sorted(_HOMES)

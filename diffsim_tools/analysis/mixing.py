@@ -10,6 +10,7 @@ from diffsim_tools.states import States
 
 SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
 GROUPS = 32  # of independent copies, for the error
+WORST = 0.42  # kT: a ΔF with a larger error is withheld
 
 
 class Copies(NamedTuple):
@@ -91,13 +92,13 @@ def mixing(gathered: Gathered, states: States) -> dict[str, Any]:
     swaps = gathered.copies.swaps.mean(axis=0)[:-1]
     return {
         "swap_rates": (swaps / (rounds / 2)).round(3).tolist(),  # a pair is tried every other round
-        "round_trips": _passages(np.select([place == 0, place == place.max()], [1, 2])) // 2,
-        "crossings": _passages(where),
+        "round_trips": passages(np.select([place == 0, place == place.max()], [1, 2])) // 2,
+        "crossings": passages(where),
         "failed_share": float(gathered.copies.failures.mean() / rounds),
     }
 
 
-def _passages(states: np.ndarray) -> int:
+def passages(states: np.ndarray) -> int:
     """How often a walker's last non-zero state changes from 1 to 2 or from 2 to 1."""
     rounds = np.arange(len(states))[:, None, None]
     last = np.take_along_axis(states, np.maximum.accumulate(rounds * (states > 0)), axis=0)
@@ -120,8 +121,9 @@ def doubts(error: float, mixed: dict[str, Any], copies: int, settled: bool, kT: 
         reasons.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not settled:
         reasons.append("the ladders took over a third of the run to settle: sample for longer")
-    if not error < 0.42 * kT:
+    if not error < WORST * kT:
         reasons.append(
-            f"the error is over {0.42 * kT:.2g} kcal/mol: sample for longer, or give more `ladders`"
+            f"the error is over {WORST * kT:.2g} kcal/mol: sample for longer, "
+            "or give more `ladders`"
         )
     return reasons

@@ -55,11 +55,9 @@ def python_force(source: Source) -> Any:
     else:
         potential = Sum(source.bias, source.walls) if source.walls else source.bias
         compute = functools.partial(_any_potential, potential)
-    routes = [route for atoms in source.measured for route in source.hops(atoms)]
-    whole = Whole(routes, len(source.place))
     subset = hasattr(openmm.PythonForce, "setParticles")  # OpenMM 8.6 can leave the solvent out
     rows = slice(None) if subset else np.array(source.place)
-    force = openmm.PythonForce(functools.partial(_on_state, compute, whole, rows))
+    force = openmm.PythonForce(functools.partial(_on_state, compute, source.whole(), rows))
     # This also keeps the GPU platforms from unwrapping a subset, which some releases do wrongly.
     force.setUsesPeriodicBoundaryConditions(True)
     if subset:

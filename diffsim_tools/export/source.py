@@ -15,7 +15,7 @@ from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
-from diffsim_tools.export.periodic import Routes
+from diffsim_tools.export.periodic import Routes, Whole
 from diffsim_tools.export.placement import checked, locate
 from diffsim_tools.molecules.openmm_system import KJ, NM
 from diffsim_tools.runs.files import reading
@@ -65,6 +65,10 @@ class Source:
 
     def is_direct(self, atoms: Sequence[int]) -> bool:
         return all(len(route) == 2 for route in self.hops(atoms))
+
+    def whole(self) -> Whole:
+        routes = [route for atoms in self.measured for route in self.hops(atoms)]
+        return Whole(routes, len(self.place))
 
     def placed(self, atoms: Sequence[int]) -> list[int]:
         return [self.place[atom] for atom in atoms]

@@ -63,7 +63,7 @@ def find_free_energy(
     check_positive(temperature=temperature, **limits)
     folder, started = Path(run_dir), time.perf_counter()
     case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
-    axes, given = _axes(case, over), _range(case, basin) if basin else None
+    axes, given = _axes(case, over), basin_range(case, basin) if basin else None
     if backend == "cupy" and (outside := engine_in(case.system.potential)):
         raise InputError(f"{outside.engine.name} runs on the CPU alone; set `backend` to numpy")
     temperature = temperature or case.system.dynamics.temperature
@@ -158,7 +158,7 @@ def _axes(case: Case, over: Sequence[str | int]) -> list[int]:
     return axes
 
 
-def _range(case: Case, words: Sequence[Any]) -> Range:
+def basin_range(case: Case, words: Sequence[Any]) -> Range:
     """Angles are in radians, unless they end in deg or °."""
     periodic, ends = case.descriptor.periodic, [str(word).strip().lower() for word in words[1:]]
     plain = [re.sub(r"(deg(rees)?|°)$", "", end) if periodic else end for end in ends]

@@ -1,0 +1,68 @@
+"""ΔF from one trajectory under a fixed bias, by umbrella reweighting (Torrie and Valleau, 1977)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffsim_tools.analysis.bins import framed
+from diffsim_tools.analysis.mixing import WORST, passages
+from diffsim_tools.analysis.samples import Samples, effective_count
+from diffsim_tools.analysis.sides import Range, sides
+from diffsim_tools.analysis.surfaces import delta_f
+from diffsim_tools.case import Case
+from diffsim_tools.states import PRODUCT, REACTANT, States
+
+BLOCKS = 16  # stretches of the trajectory, which stand in for independent groups
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """Energies are in kcal/mol. Where there are `warnings`, no ΔF is given."""
+
+    delta_f: float | None  # F(product) − F(reactant)
+    delta_f_error: float | None  # one standard error
+    delta_f_interval: tuple[float, float] | None  # 95%
+    warnings: list[str]
+    weights: np.ndarray  # of each frame without the bias. They add up to 1.
+    effective_frames: float
+    crossings: int  # from one well to the other
+    basins: str  # what the product and the reactant are, in words
+
+    def __str__(self) -> str:
+        counts = f"{self.effective_frames:.0f} effective frames and {self.crossings} crossings"
+        if self.warnings:
+            return f"No ΔF from {counts}; {'; '.join(self.warnings)}"
+        return f"ΔF = {self.delta_f:.2f} ± {self.delta_f_error:.2f} kcal/mol, from {counts}"
+
+
+def reweighted(
+    case: Case,
+    xi: np.ndarray,
+    B: np.ndarray,
+    kT: float,
+    basin: Range | None = None,
+    doubts: Sequence[str] = (),
+) -> Reweighted:
+    """From the descriptors and the bias of each frame, in the order of time."""
+    block = np.arange(len(B)) * BLOCKS // len(B)
+    samples = Samples(np.empty((len(B), 0)), xi, B[None] / kT, block)
+    weights = samples.weights
+    side_of, basins = sides(framed(case, xi), basin, xi, weights, kT)
+    side = side_of(xi)
+    found = samples.estimate(lambda weights: delta_f(weights, side, kT))
+    crossings = passages(States.of_case(case).of(xi)[:, None, None] + 1)
+    fewest = min(effective_count(weights[side == well]) for well in (REACTANT, PRODUCT))
+
+    warnings = [*doubts]
+    if crossings < BLOCKS:  # or else neighbouring blocks are not independent
+        warnings.append(f"only {crossings} crossings between the wells: run for longer")
+    if fewest < BLOCKS:  # so few frames can agree by chance, and make the error look small
+        warnings.append(
+            f"one side has only {fewest:.1f} effective frames: run for longer, under the bias for "
+            "sampling"
+        )
+    if not found.error < WORST * kT:
+        warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")
+    numbers = (None,) * 3 if warnings else (found.value, float(found.error), found.interval)
+    return Reweighted(*numbers, warnings, weights, effective_count(weights), crossings, basins)
