@@ -6,7 +6,7 @@ from scipy.stats import binned_statistic
 from diffsim_tools.analysis.bins import binned, centres, in_pieces
 from diffsim_tools.analysis.coordinate import Coordinate
 from diffsim_tools.figures.maps import draw_map, panels, save
-from diffsim_tools.runs.training import Run
+from diffsim_tools.workflows.run import Run
 
 
 def draw_coordinate(run: Run, found: Coordinate) -> None:
