@@ -39,6 +39,13 @@ def choose_folder(name: str, out: Path | None, overwrite: bool, resume: bool = F
             out = following
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; give `out` a folder")
+    # Before any work is done. The lock is taken again once there is something to write.
+    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"{nearest} is not a folder that can be written to; give another `out`")
+    if nearest == out:
+        with locked(out):
+            pass
     if resume and not (out / "checkpoint.npz").exists():
         raise InputError(f"{out} has no checkpoint to resume; check `out`, or leave out `resume`")
     if not resume:
