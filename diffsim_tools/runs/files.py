@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,8 +48,8 @@ def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet takes text that starts with one of these signs for a formula."""
-    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    """A spreadsheet takes text that starts with one of these signs for a formula, if no number."""
+    formula = isinstance(cell, str) and re.match(r"\s*([=@]|[+-](?![\d.]+$))", cell)
     return f"'{cell}" if formula else cell
 
 

@@ -11,7 +11,7 @@ from array_module import Array
 from bias import Bias, Network
 from diffsim import BlowUp, Langevin, System, Well, fit_wells
 from diffsim_tools.case import Case
-from diffsim_tools.checks import check_derivatives
+from diffsim_tools.checks import central_difference, check_derivatives, check_values
 from diffsim_tools.dynamics.propagator import with_retries
 from diffsim_tools.dynamics.time_step import slowest_period
 from diffsim_tools.errors import InputError
@@ -109,18 +109,7 @@ def _checked(
         raise InputError("the two `minima` are the same point; give one in each well")
     if not (0 < temperature < math.inf and ((0 < masses) & (masses < math.inf)).all()):
         raise InputError("a temperature or a mass is not above zero; give positive numbers")
-    if missing := [name for name in ("energy", "gradient", "hvp") if not hasattr(potential, name)]:
-        raise InputError(f"the potential has no {missing[0]}; give it energy, gradient and hvp")
-    x = points.repeat(3, axis=0)
-    for name, shape in ("energy", (6,)), ("gradient", x.shape), ("hvp", x.shape):
-        value = getattr(potential, name)(*[x] * (2 if name == "hvp" else 1))
-        if np.shape(value) != shape:
-            raise InputError(
-                f"the {name} of {x.shape} positions has the shape {np.shape(value)}; "
-                f"return {shape}, with a row for each replica"
-            )
-        if not np.isfinite(value).all():
-            raise InputError(f"the {name} at the `minima` is not finite; check its formula")
+    check_values(potential, points.repeat(3, axis=0))
     return points, masses
 
 
@@ -128,6 +117,7 @@ def _check_slopes(U: Potential, minima: np.ndarray) -> None:
     """Near the minima, since at them a wrong gradient is 0 too. A potential may be in float32."""
     x = minima.repeat(8, axis=0)
     x += np.random.default_rng(0).normal(0, APART / 30 / math.sqrt(x.shape[1]), x.shape)
+    check_values(U, x)
     failure = None
     for step in 1e-2, 1e-3, 1e-5:  # a wrong derivative is wrong at every step
         try:
@@ -136,6 +126,21 @@ def _check_slopes(U: Potential, minima: np.ndarray) -> None:
         except AssertionError as error:
             failure = error
     raise InputError(f"the potential's {failure}; correct it, and see check_derivatives")
+
+
+def _check_soft_slopes(U: Potential, well: Well) -> None:
+    """Along a random direction the stiff motions hide the soft. From one thermal frame toward
+    another, each counts for kT."""
+    x, others = well.draw(np.random.default_rng(0), 32).astype(float).reshape(2, 16, -1)
+    check_values(U, x)
+    slopes = (U.gradient(x) * (others - x)).sum(axis=1)
+    steps = 1e-1, 1e-2, 1e-4
+    numeric = [central_difference(lambda h: U.energy(x + h * (others - x)), h) for h in steps]
+    if not np.linalg.norm(numeric - slopes, axis=1).min() <= 0.02 * np.linalg.norm(slopes):
+        raise InputError(
+            "the potential's gradient is not that of its energy along a soft direction; "
+            "correct it, and see check_derivatives"
+        )
 
 
 def _system(U: Potential, minima: np.ndarray, masses: np.ndarray, seed: int) -> System:
@@ -164,6 +169,8 @@ def _system(U: Potential, minima: np.ndarray, masses: np.ndarray, seed: int) -> 
             "runs from the minima blow up, in short steps too; check that the potential rises far "
             "away, and check its derivatives with check_derivatives"
         ) from error
+    for well in wells:
+        _check_soft_slopes(U, well)
     if wells[0].contains(wells[1].mean[None])[0] and wells[1].contains(wells[0].mean[None])[0]:
         raise InputError(
             "unbiased runs from the two minima end in the same place; give `minima` with a "

@@ -18,6 +18,7 @@ from diffsim_tools.analysis.bins import centres
 from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
 from diffsim_tools.analysis.sides import Range
 from diffsim_tools.case import Case
+from diffsim_tools.checks import check_values
 from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.dynamics.propagator import engine_in
 from diffsim_tools.errors import InputError
@@ -135,6 +136,8 @@ def sample_system(
     case: Case, bias: Bias, temperature: float, goal: Goal, seed: int
 ) -> tuple[FreeEnergy, Exchange]:
     """In memory, and on one core."""
+    for well in case.system.wells:
+        check_values(case.system.potential, well.frames[:16], ("energy", "gradient"))
     bath, driver = for_sampling(case.system, temperature, False), Driver(budget=goal.budget)
     exchange = Sampler(case, case.restrained(bath), 32, seed).under_trained(bias)
     found = converge(
