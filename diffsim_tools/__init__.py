@@ -4,6 +4,7 @@ The names in `__all__` are public. The packages behind them may change.
 """
 
 import importlib
+import sys
 from typing import Any
 
 _HOMES = {
@@ -21,7 +22,7 @@ _HOMES = {
     "load_molecule": "molecules.loading",
     "openmm_force": "export.openmm",
     "plot": "figures.any_system",
-    "reweight": "export.reweight",
+    "reweight": "workflows.reweight",
     "train_molecule": "scripting",
 }
 __all__ = sorted(_HOMES)
@@ -36,3 +37,9 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+if "IPython" in sys.modules and (_shell := sys.modules["IPython"].get_ipython()):
+    from diffsim_tools.figures.notebook import show_figures_in
+
+    show_figures_in(_shell)

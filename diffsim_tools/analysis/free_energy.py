@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from diffsim_tools.analysis.bins import framed
+from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import Gathered, doubts, equilibration, mixing
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, left_out, sides, telling
@@ -44,6 +45,15 @@ class FreeEnergy:
 
     def within(self, tolerance: float) -> bool:
         return self.delta_f_error is not None and self.delta_f_error < tolerance
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error, "kcal/mol"),
+            "Basins": self.details["basins"],
+            "Effective samples": f"{self.details['effective_samples']:.0f}",
+            "Force evaluations": f"{self.force_evaluations:.1e}",
+        }
+        return html_table(rows, self.warnings)
 
 
 def analyse(

@@ -8,6 +8,7 @@ import numpy as np
 from diffsim import Langevin
 from diffsim_tools.analysis.channels import Channel
 from diffsim_tools.analysis.committor import Rank
+from diffsim_tools.analysis.display import html_table
 from diffsim_tools.case import Case
 from diffsim_tools.states import States
 
@@ -63,3 +64,14 @@ class Mechanism:
         if not rest:
             return [first.descriptor]
         return [first.descriptor, max(rest, key=lambda rank: rank.added).descriptor]
+
+    def _repr_html_(self) -> str:
+        first = self.ranking[0]
+        telling = self.names[first.descriptor] if first.information >= 2 * first.error else "none"
+        rows = {
+            "Most telling descriptor": telling,
+            "Channels": str(len(self.channels)),
+            "Transition states": str(len(self.transition_states)),
+            "Force evaluations": f"{self.force_evaluations:.1e}",
+        }
+        return html_table(rows)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.constants import Boltzmann, Planck, femto
 
 from diffsim_tools.analysis.basins import committors
+from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.paths import Shots
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.states import LOST, NOWHERE
@@ -51,6 +52,15 @@ class Rate:
     @property
     def reliable(self) -> bool:
         return not self.warnings
+
+    def _repr_html_(self) -> str:
+        rows, own = {}, vars(self)
+        for way in "forward", "backward":
+            rate, barrier = ((own[k], own[f"{k}_error"]) for k in (f"rate_{way}", f"barrier_{way}"))
+            rows[f"Rate {way}"] = with_error(*rate, "/s", ".2g")
+            rows[f"ΔG‡ {way}"] = with_error(*barrier, "kcal/mol")
+        rows["Force evaluations"] = f"{self.force_evaluations:.1e}"
+        return html_table(rows, self.warnings)
 
 
 def fluxes(aimed: Aimed, weights: np.ndarray, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffsim_tools.analysis.bins import framed
+from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import WORST, passages
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, sides
@@ -34,6 +35,15 @@ class Reweighted:
         if self.warnings:
             return f"No ΔF from {counts}; {'; '.join(self.warnings)}"
         return f"ΔF = {self.delta_f:.2f} ± {self.delta_f_error:.2f} kcal/mol, from {counts}"
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error, "kcal/mol"),
+            "Basins": self.basins,
+            "Effective frames": f"{self.effective_frames:.0f} of {len(self.weights)}",
+            "Crossings": str(self.crossings),
+        }
+        return html_table(rows, self.warnings)
 
 
 def reweighted(

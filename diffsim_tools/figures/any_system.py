@@ -9,13 +9,15 @@ import numpy as np
 
 from bias import Bias
 from descriptors import Coordinates, Internal, Selection, difference, mean_of
-from diffsim import System
+from diffsim import BlowUp, System
 from diffsim_tools.analysis.bins import in_pieces
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.errors import InputError
 from diffsim_tools.figures.maps import can_slice
 from diffsim_tools.figures.sampled import draw_bias, draw_density, draw_mean, draw_potential
-from langevin import simulate
+from langevin import STRETCH
 
 FRAMES = 1000  # about as many are kept of each replica, however long it runs
 
@@ -84,15 +86,18 @@ def _case_of(system: System, xi: np.ndarray, labels: tuple[str, ...]) -> Case:
 
 
 def _sample(
-    system: System, bias: Bias | None, steps: int, replicas: int, seed: int
+    system: System, bias: Bias | None, steps: int, count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The wells' descriptors at frames of fresh replicas, and there B, or U₀ with no bias."""
-    ready, rng = system.under(bias), np.random.default_rng(seed)
-    starts = np.concatenate([well.draw(rng, replicas // 2) for well in ready.wells])
+    ready, replicas = system.under(bias), Replicas.start(system, count, (seed,))
+    mover = Propagator(ready.potential, ready.dynamics, replicas.x, replicas.p, (seed,))
     descriptor, shown = system.wells[0].descriptor, system.potential if bias is None else bias
     xi, energy = [], []
-    for frames in simulate(ready.potential, ready.dynamics, starts, steps, rng):
-        x = frames[:: math.ceil(steps / FRAMES)].reshape(-1, starts.shape[1]).astype(float)
+    for done in range(0, steps, STRETCH):
+        frames = mover.advance_moving(min(STRETCH, steps - done))[1]
+        if not frames.size:
+            raise BlowUp("the forces failed for every replica")
+        x = frames[:: math.ceil(steps / FRAMES)].reshape(-1, frames.shape[2]).astype(float)
         xi.append(in_pieces(lambda x: descriptor.at(x).value, x))
         energy.append(in_pieces(shown.energy, x))
     return np.concatenate(xi), np.concatenate(energy)

@@ -5,7 +5,7 @@ from scipy.stats import binned_statistic
 
 from diffsim_tools.analysis.bins import binned, centres, in_pieces
 from diffsim_tools.analysis.coordinate import Coordinate
-from diffsim_tools.figures.maps import draw_map, panels, save
+from diffsim_tools.figures.maps import draw_map, legend_below, panels, save
 from diffsim_tools.workflows.run import Run
 
 
@@ -18,6 +18,6 @@ def draw_coordinate(run: Run, found: Coordinate) -> None:
     for energy, label in (U, "U₀"), (U + B, "U₀ + B"):
         mean, edges, _ = binned_statistic(z, energy, bins=40, range=np.quantile(z, [0.002, 0.998]))
         right.plot(centres(edges), mean - np.nanmin(mean), label=label)
-    right.set(xlabel="latent z", ylabel="mean potential above its minimum (kcal/mol)")
-    right.legend()
+    right.set(xlabel="latent z", ylabel="mean above its minimum (kcal/mol)")
+    legend_below(right, 2)
     save(figure, run.folder / "coordinate.png")

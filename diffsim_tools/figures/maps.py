@@ -1,18 +1,19 @@
 """What all figures share: panels, and maps over one or two descriptors."""
 
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from descriptors import Angles, Coordinates, Selection
+from descriptors import Coordinates, Selection, difference, wrap
+from diffsim import Well
 from diffsim_tools.analysis.bins import bin_edges, centres, in_pieces, plane_points
 from diffsim_tools.case import Case
+from diffsim_tools.figures.labels import find_fonts, name_axis
 from diffsim_tools.runs.files import atomic
 from langevin import KB
 from potentials import Potential
@@ -25,15 +26,21 @@ def panels(count: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count)
 
 
+def write_png(figure: Figure, file: IO[bytes]) -> None:
+    find_fonts(figure)
+    figure.savefig(file, format="png", dpi=200)
+
+
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+        write_png(figure, file)
 
 
-def axis_label(case: Case, index: int) -> str:
-    unit = "rad" if isinstance(case.descriptor, Angles) else case.unit
-    name = textwrap.fill(case.labels[index], 36, max_lines=3, placeholder="…")
-    return f"{name} ({unit})".replace("$", r"\$")  # $ would start a formula
+def legend_below(ax: Any, columns: int, **style: Any) -> None:
+    """Under the axis's name, where it hides nothing."""
+    lines = ax.get_xlabel().count("\n")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.4 + 1.5 * lines}
+    ax.legend(ncols=columns, fontsize=8, frameon=False, columnspacing=1, **place, **style)
 
 
 def shown(case: Case) -> list[int]:
@@ -79,18 +86,36 @@ def draw_contours(ax: Any, case: Case) -> None:
         ax.contour(x, y, U.T, levels, colors="0.4", linewidths=0.5, linestyles="-")
 
 
-def mark_wells(ax: Any, case: Case, over: Sequence[int]) -> None:
-    """R at the reactant and P at the product, and the names of the axes."""
+def _place_of(well: Well) -> np.ndarray:
+    """Its mean. A symmetric group has several equal means, so take the one where its frames are."""
+    if not well.descriptor.periodic:
+        return well.mean
+    xi = well.descriptor.at(well.frames).value
+    return wrap(
+        np.quantile(xi - difference(well.descriptor, xi, well.mean), 0.5, 0, method="lower")
+    )
+
+
+def mark_wells(ax: Any, case: Case, over: Sequence[int], places: Any = None) -> None:
+    """R at the reactant and P at the product, or at two other `places`, and the axes' names."""
+    places = np.array([*map(_place_of, case.system.wells)] if places is None else places)[:, over]
+    for axis, index in zip((ax.xaxis, ax.yaxis), over, strict=False):
+        name_axis(axis, case, index)
+    if len(over) == 1:
+        for x in places[:, 0]:
+            ax.axvline(x, color="0.7", linewidth=0.5)
+    ax.update_datalim(places[:, [0, -1]], updatey=len(over) == 2)
+    ax.autoscale_view()
+
+    spans = np.abs(np.diff([ax.get_xlim(), ax.get_ylim()])[: len(over), 0])
+    apart = np.linalg.norm((places[1] - places[0]) / spans) > 0.06  # or the marks would overlap
     box = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "alpha": 0.8}
-    style = {"ha": "center", "va": "center", "bbox": box, "fontsize": 8}
-    for well, letter in zip(case.system.wells, "RP", strict=True):
+    style = {"ha": "center", "va": "center", "bbox": box, "fontsize": 8, "zorder": 6}
+    for place, text in zip(places, "RP", strict=True) if apart else [(places.mean(axis=0), "R, P")]:
         if len(over) == 2:
-            ax.text(*well.mean[list(over)], letter, **style)
+            ax.text(*place, text, **style)
         else:
-            ax.axvline(well.mean[over[0]], color="0.7", linewidth=0.5)
-            ax.text(well.mean[over[0]], 0.95, letter, transform=ax.get_xaxis_transform(), **style)
-    for name, index in zip(("xlabel", "ylabel"), over, strict=False):
-        ax.set(**{name: axis_label(case, index)})
+            ax.text(*place, 0.95, text, transform=ax.get_xaxis_transform(), **style)
 
 
 def draw_map(
@@ -119,4 +144,4 @@ def draw_map(
         if tuple(over) == case.plane:
             draw_contours(ax, case)
     mark_wells(ax, case, over)
-    ax.set_title(title)
+    ax.set_title(title, pad=9)  # clear of a mark on the edge

@@ -1,34 +1,38 @@
 """The mechanism in one figure: where the barrier is crossed, and what decides the outcome."""
 
-import copy
 import math
-import textwrap
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from descriptors import difference, mean_of
 from diffsim_tools.analysis.mechanism import Mechanism
-from diffsim_tools.case import Case
 from diffsim_tools.figures import maps
+from diffsim_tools.figures.labels import fitted, short_names
 from diffsim_tools.states import NEITHER, PRODUCT, SIDES
 
 SCALE: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0, "vmax": 1}
 COLOURS = "#3b4cc0", "#b40426", "#2a9d5c"  # of the reactant, the product and neither
 DRAWN = 3  # paths of each channel
+RANKED = 8  # descriptors, at most
 
 
 def draw_mechanism(m: Mechanism, path: Path) -> None:
+    maps.save(mechanism_figure(m), path)
+
+
+def mechanism_figure(m: Mechanism) -> Figure:
     figure, axes = maps.panels(3 if len(m.shown) == 2 else 2)
+    figure.set_figheight(4.8)  # for the legends
     if len(m.shown) == 2:
         _draw_plane(axes[0], m)
     _draw_curve(axes[-2], m)
     _draw_ranking(axes[-1], m)
     bath = m.dynamics
     figure.suptitle(f"Unbiased shots at {bath.temperature:g} K, friction {bath.friction:g}/ps")
-    maps.save(figure, path)
+    return figure
 
 
 def _folded(m: Mechanism, xi: np.ndarray) -> np.ndarray:
@@ -43,15 +47,12 @@ def _folded(m: Mechanism, xi: np.ndarray) -> np.ndarray:
     return middle + difference(descriptor, xi, middle)
 
 
-def _as_drawn(m: Mechanism) -> Case:
-    """The case with short names, and its wells where `_folded` puts them."""
-    reactant, product = (copy.copy(well) for well in m.case.system.wells)
-    reactant.mean, product.mean = _folded(m, np.array([reactant.mean, product.mean]))
-    return replace(m.case, labels=m.names, system=replace(m.case.system, wells=(reactant, product)))
+def _wells(m: Mechanism) -> np.ndarray:
+    return _folded(m, np.array([well.mean for well in m.case.system.wells]))
 
 
 def _draw_plane(ax: Any, m: Mechanism) -> None:
-    case, over = _as_drawn(m), m.shown
+    case, over = m.case, m.shown
     if m.plane is not None:
         arrived = m.plane[..., :NEITHER].sum(axis=2)
         q = m.plane[..., PRODUCT] / np.where(arrived > 3 * m.plane[..., NEITHER], arrived, np.nan)
@@ -67,12 +68,11 @@ def _draw_plane(ax: Any, m: Mechanism) -> None:
         ):
             if rows.any():
                 ax.scatter(*points[rows].T, s=7, color=colour, alpha=0.6, linewidths=0, label=name)
-        maps.mark_wells(ax, case, over)
-        ax.margins(0.1)
+        maps.mark_wells(ax, case, over, _wells(m))
         ax.set_title("Two shots from each frame")
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
 
-    for n, channel in enumerate(m.channels, 1):
+    for channel in m.channels:
         for xi in channel.paths.xi[:DRAWN]:
             line = _folded(m, xi)
             step = np.diff(line, axis=0)
@@ -81,22 +81,37 @@ def _draw_plane(ax: Any, m: Mechanism) -> None:
             )
             for piece in np.split(line[:, over], wraps + 1):
                 ax.plot(*piece.T, color="0.15", linewidth=0.5, alpha=0.7)
-        if len(m.channels) > 1:
-            text = f"{n}" if channel.share is None else f"{n}: {channel.share:.0%}"
-            box = {"boxstyle": "round,pad=0.2", "facecolor": "gold", "linewidth": 0.5}
-            style = {"textcoords": "offset points", "fontsize": 8, "bbox": box, "zorder": 5}
-            pointer = {"arrowstyle": "-", "linewidth": 0.6}
-            top = _folded(m, channel.top)[over]
-            ax.annotate(text, top, (0, 40), arrowprops=pointer, ha="center", **style)
     ax.plot([], [], color="0.15", linewidth=0.5, label="transition paths")
+    marks = _wells(m)[:, over]
     if m.transition_states:
         x = np.array([state.x for state in m.transition_states])
         tops = _folded(m, case.descriptor.at(x).value)[:, over]
         style = {"color": "gold", "edgecolors": "k", "linewidths": 0.4, "zorder": 4}
         ax.scatter(*tops.T, s=45, marker="*", label="transition states", **style)
+        marks = np.concatenate([marks, tops])
     if m.plane is not None:
         ax.set(**limits)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, fontsize=7, frameon=False)
+    if len(m.channels) > 1:
+        _name_channels(ax, m, marks)
+    maps.legend_below(ax, 3)
+
+
+def _name_channels(ax: Any, m: Mechanism, marks: np.ndarray) -> None:
+    """Each name goes to the free spot nearest its channel: clear of `marks` and of other names."""
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    size, taken = np.array([0.2, 0.08]), (marks - low) / (high - low)  # as shares of the axes
+    spots = np.mgrid[0.11:0.89:27j, 0.05:0.95:31j].reshape(2, -1).T
+    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.5}
+    style = {"ha": "center", "va": "center", "fontsize": 8, "bbox": box, "zorder": 5}
+    tops = _folded(m, np.array([channel.top for channel in m.channels]))[:, m.shown]
+    taken = np.concatenate([taken, shares := (tops - low) / (high - low)])
+    for n, (channel, top, share) in enumerate(zip(m.channels, tops, shares, strict=True), 1):
+        covered = (np.abs(spots[:, None] - taken) < size).all(axis=2).sum(axis=1)
+        spot = spots[np.argmin(2 * covered + np.linalg.norm(spots - share, axis=1))]
+        taken = np.concatenate([taken, [spot]])
+        text = f"{n}" if channel.share is None else f"{n}: {channel.share:.0%}"
+        pointer = {"arrowstyle": "-", "linewidth": 0.8}
+        ax.annotate(text, top, spot, textcoords="axes fraction", arrowprops=pointer, **style)
 
 
 def _draw_curve(ax: Any, m: Mechanism) -> None:
@@ -112,26 +127,28 @@ def _draw_curve(ax: Any, m: Mechanism) -> None:
         error = np.sqrt(2 * p * (1 - p) / shots)
         ax.errorbar((edges[1:] + edges[:-1]) / 2, p, error, label=SIDES[outcome], **style)
     ax.axhline(0.5, color="0.7", linewidth=0.5)
-    maps.mark_wells(ax, _as_drawn(m), [first])
+    maps.mark_wells(ax, m.case, [first], _wells(m))
     ax.set(
         ylim=(-0.04, 1.16), yticks=np.linspace(0, 1, 5), title="Along the most telling descriptor"
     )
     if m.resting is None:
         ax.set_ylabel("share of shots that reach P")
     else:
-        ax.set_ylabel("share of shots")
-        ax.legend(title="ending in", fontsize=7, title_fontsize=7, loc="center left")
+        ax.set_ylabel("share of shots that end in each")
+        maps.legend_below(ax, 3)
 
 
 def _draw_ranking(ax: Any, m: Mechanism) -> None:
-    index, alone, error, added, added_error, _ = np.array(m.ranking, float).T
+    index, alone, error, added, added_error, _ = np.array(m.ranking[:RANKED], float).T
     rows = np.arange(len(index))
-    ax.barh(rows - 0.15, 100 * alone, 0.45, xerr=100 * error, color="#4878a8", label="alone")
+    shift = 0.15 * (rows > 0)  # the first has one bar
+    ax.barh(rows - shift, 100 * alone, 0.45, xerr=100 * error, color="#4878a8", label="alone")
+    names = short_names(m.case)
+    ax.set_yticks(rows, [fitted(names[int(n)], 22) for n in index], fontsize=9)
+    ax.set(xlim=(0, 100), ylim=(max(len(rows), 2) - 0.4, -0.8))
+    which = "each descriptor tells" if len(m.ranking) <= RANKED else f"the best {RANKED} tell"
+    ax.set(xlabel="doubt about the outcome removed (%)", title=f"What {which}")
     if len(rows) > 1:
         style = {"color": "#e8a33d", "label": "added to the first"}
         ax.barh(rows[1:] + 0.22, 100 * added[1:], 0.28, xerr=100 * added_error[1:], **style)
-        ax.legend(loc="lower right", fontsize=8)
-    names = [textwrap.fill(m.names[int(n)], 22, max_lines=2, placeholder="…") for n in index]
-    ax.set_yticks(rows, [name.replace("$", r"\$") for name in names], fontsize=9 - len(rows) // 4)
-    ax.set(xlim=(0, 100), ylim=(max(len(rows), 2) - 0.4, -0.8))
-    ax.set(xlabel="doubt about the outcome removed (%)", title="What each descriptor tells")
+        maps.legend_below(ax, 2)

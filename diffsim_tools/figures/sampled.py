@@ -42,7 +42,7 @@ def draw_bias(case: Case, bias: Bias, xi: np.ndarray, B: np.ndarray, path: Path)
     maps.draw_map(right, case, total, title, "kcal/mol", vmin=0, vmax=high - low)
     if U.ndim == 1:  # in place of a map's contours
         right.plot(right.lines[0].get_xdata(), U - low, "--", color="0.4", label="U₀")
-        right.legend(loc="upper center")
+        maps.legend_below(right, 1)
     maps.save(figure, path)
 
 

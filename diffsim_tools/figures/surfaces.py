@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.figures.maps import draw_map, panels, save
@@ -10,8 +11,12 @@ from diffsim_tools.workflows.metadynamics import Comparison
 
 
 def draw_surface(found: FreeEnergy, temperature: float, path: Path) -> None:
+    save(surface_figure(found, f"Free energy at {temperature:g} K"), path)
+
+
+def surface_figure(found: FreeEnergy, title: str = "Free energy") -> Figure:
     figure, ax = panels(1)
-    title = f"Free energy at {temperature:g} K" + (": POORLY SAMPLED" if found.warnings else "")
+    title += ":\nPOORLY SAMPLED" if found.warnings else ""
     # Up to half again the barrier: a few far higher bins would wash out the wells.
     top = min(
         float(np.nanmax(found.surface, initial=1)),
@@ -20,14 +25,14 @@ def draw_surface(found: FreeEnergy, temperature: float, path: Path) -> None:
     draw_map(
         ax, found.grid.case, found.surface, title, "F (kcal/mol)", found.grid.over, vmin=0, vmax=top
     )
-    save(figure, path)
+    return figure
 
 
 def draw_comparison(found: Comparison, path: Path) -> None:
     """The paper's Figure 5, with our reweighted surface as a third panel."""
     figure, axes = panels(3)
     draw_map(axes[0], found.case, found.mean_bias, "Mean bias", "kcal/mol", cmap="viridis_r")
-    ours = "Reweighted from the bias" + ("" if found.reliable else ": POORLY SAMPLED")
+    ours = "Reweighted from the bias" + ("" if found.reliable else ":\nPOORLY SAMPLED")
     for ax, surface, title in (
         (axes[1], found.surface, "Metadynamics"),
         (axes[2], found.reweighted, ours),

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from diffsim_tools.analysis.bins import framed, in_pieces
-from diffsim_tools.figures.maps import panels, save
+from diffsim_tools.figures.labels import is_angle
+from diffsim_tools.figures.maps import legend_below, panels, save
 from diffsim_tools.figures.sampled import draw_bias, draw_density
 from diffsim_tools.training.evaluation import filmed, sampled
 from diffsim_tools.workflows.run import Run
@@ -33,16 +34,18 @@ def _bias_at_frames(run: Run) -> tuple[np.ndarray, np.ndarray]:
 def _draw_training(run: Run) -> None:
     figure, (left, right) = panels(2)
     epochs = [row["epoch"] for row in run.history]
+    settings, angle = run.summary["settings"], is_angle(run.case)
+    unit, scale = ("degrees", np.degrees(1) ** settings["power"]) if angle else (run.case.unit, 1)
     for name in ["forward"] if run.state.recipe else ["forward", "start"]:
-        left.plot(epochs, [row[f"loss_{name}"] for row in run.history], ".-", label=f"{name} loss")
+        loss = [scale * row[f"loss_{name}"] for row in run.history]
+        left.plot(epochs, loss, ".-", label=f"{name} loss")
     for name, label in ("forward", "reactant → product"), ("backward", "product → reactant"):
         right.plot(epochs, [100 * row[f"success_{name}"] for row in run.history], ".-", label=label)
-    settings = run.summary["settings"]
-    left.set(ylabel=f"mean loss ({run.case.unit}{'²' * (settings['power'] - 1)})", ylim=(0, None))
+    left.set(ylabel=f"mean loss ({unit}{'²' * (settings['power'] - 1)})", ylim=(0, None))
     within = "of recent attempts" if run.state.recipe else f"within {settings['steps']:,} steps"
     right.set(ylabel=f"success {within} (%)", ylim=(-2, 102))
     for ax in left, right:
         ax.set_xlabel("epoch")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.legend()
+        legend_below(ax, 2)
     save(figure, run.folder / "training.png")

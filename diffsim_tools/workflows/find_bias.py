@@ -10,6 +10,7 @@ import numpy as np
 from array_module import Array
 from bias import Bias, Network
 from diffsim import BlowUp, Langevin, System, Well, fit_wells
+from diffsim_tools.analysis.display import html_table
 from diffsim_tools.case import Case
 from diffsim_tools.checks import central_difference, check_derivatives, check_values
 from diffsim_tools.dynamics.propagator import with_retries
@@ -48,6 +49,12 @@ class FoundBias:
     bias: Bias
     force_evaluations: int
     success: tuple[float, float]  # forward and backward, in the last epoch
+
+    def _repr_html_(self) -> str:
+        success = "{:.0%} forward and {:.0%} backward, in the last epoch".format(*self.success)
+        return html_table(
+            {"Success": success, "Force evaluations": f"{self.force_evaluations:.1e}"}
+        )
 
 
 def find_bias(

@@ -104,9 +104,9 @@ def test_the_slice_follows_coordinates_that_are_not_shown():
 @pytest.mark.parametrize(
     "descriptor, label",
     [
-        (Dihedrals(DIHEDRALS[:2], 22), "dihedral of atoms 4, 6, 8, 14 (rad)"),
+        (Dihedrals(DIHEDRALS[:2], 22), "dihedral of atoms 4, 6, 8, 14 (°)"),
         (Distances([(5, 17), (4, 18)], 22), "distance of atoms 5, 17 (Å)"),
-        (Angles([(4, 8, 16)], 22), "angle of atoms 4, 8, 16 (rad)"),
+        (Angles([(4, 8, 16)], 22), "angle of atoms 4, 8, 16 (°)"),
     ],
 )
 def test_a_bias_may_have_other_descriptors(
@@ -143,7 +143,7 @@ def test_a_run_with_one_descriptor_and_a_long_label(descriptor, drawn, tmp_path)
         assert np.nansum(10 ** ax.lines[0].get_ydata()) == pytest.approx(1, abs=0.02)
     ax = drawn["bias"][0]
     assert np.nanmax(np.abs(ax.lines[0].get_ydata())) == 0 and not ax.collections
-    assert [len(line) < 50 for line in ax.get_xlabel().splitlines()] == [True] * 3
+    assert [len(line) < 50 for line in ax.get_xlabel().splitlines()] == [True] * 2
 
 
 def test_bad_arguments_are_named(tmp_path):
