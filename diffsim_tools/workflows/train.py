@@ -12,9 +12,11 @@ import numpy as np
 from bias import Bias, Network, PeriodicNetwork
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
+from diffsim_tools.engines.mmff import Mmff
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.runs.storage import load_case
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.dihedrals import named_dihedrals
 from diffsim_tools.setup.effort import Effort, effort_for, minutes
@@ -89,13 +91,28 @@ def resumed_run(
 ) -> Run:
     """It keeps its own descriptors and wells. A new `budget` makes it train on, to a new test."""
     labels = [molecule.label(row) for row in named_dihedrals(dihedral, BondGraph(molecule))]
-    inputs = inputs_of("molecule", labels, molecule, digest_of(given))
+    inputs = inputs_of("molecule", labels, _as_trained(molecule, folder), digest_of(given))
     if not labels:
         del inputs["set of dihedrals"]
     run = Run.resumed(folder, inputs, calculator)
     if (recipe := run.state.recipe) and budget and budget != recipe.budget:
         recipe.budget, recipe.crossed = budget, False
     return run
+
+
+def _as_trained(molecule: Molecule, folder: Path) -> Molecule:
+    """An earlier release may have found another resonance form in the same files."""
+    if not isinstance(now := molecule.engine, Mmff):
+        return molecule
+    stored = load_case(folder).molecule
+    if stored and isinstance(then := stored.engine, Mmff) and then != now:
+        redrawn = replace(now, charges=then.charges, bonds=then.bonds)
+        if redrawn == then and sum(then.charges) == sum(now.charges):
+            log.info(
+                "The run keeps its own bond orders, which are not those now found in the files"
+            )
+            return stored
+    return molecule
 
 
 def check_levels(run: Run) -> None:
