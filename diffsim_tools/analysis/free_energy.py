@@ -9,7 +9,7 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import framed
 from diffsim_tools.analysis.display import html_table, with_error
-from diffsim_tools.analysis.mixing import Gathered, doubts, equilibration, mixing
+from diffsim_tools.analysis.mixing import Gathered, doubts, equilibration, gaps, mixing
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, left_out, sides, telling
 from diffsim_tools.analysis.surfaces import Grid, delta_f
@@ -79,7 +79,13 @@ def analyse(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"
         ) from failure
     mixed = mixing(gathered, states)
-    warnings = doubts(found.error, mixed, record.B.shape[1], settled, kT)
+    warnings = gaps(samples) if ladder.windows else doubts(mixed, record.B.shape[1], settled)
+    if (failed := mixed["failed_share"]) > 0.05:
+        warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
+    if not found.error < (most := (1 if ladder.windows else 0.42) * kT):
+        warnings.append(
+            f"the error is over {most:.2g} kcal/mol: sample for longer, or give more `ladders`"
+        )
 
     grid = Grid(case, list(over) or telling(case))
     F = grid.surface(samples.xi, samples.weights, kT)
@@ -95,6 +101,7 @@ def analyse(
         "discarded_share": share,
         **mixed,
         "rungs": {"alpha": ladder.alpha.tolist(), "lambda": ladder.lam.tolist()},
+        "umbrella_windows": len(ladder.lam) if ladder.windows else 0,
         "time_step": gathered.time_step,
         "failed_forces": int(gathered.copies.failures.sum()),
         "convergence": [] if warnings else _convergence(gathered, evaluations, every_side, share),

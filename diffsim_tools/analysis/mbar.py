@@ -7,9 +7,10 @@ def _denominator(u: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """ln Σₖ exp(fₖ − uₖₙ) for each sample, and each state's share pₖₙ of that sum."""
     p = f[:, None] - u
     top = p.max(axis=0)
-    p = np.exp(p - top)
+    p -= top
+    np.exp(p.clip(-60, out=p), out=p)  # tinier shares count for nothing, and are slow to multiply
     total = p.sum(axis=0)
-    return top + np.log(total), p / total
+    return top + np.log(total), np.divide(p, total, out=p)
 
 
 def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
@@ -23,7 +24,7 @@ def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
     log_sum, p = _denominator(u, f)
     for _ in range(500):
         share = p.mean(axis=1)
-        if np.abs(share * states - 1).max() < 1e-8:
+        if np.abs(share * states - 1).max() < 1e-6:
             return f - f[0]
         hessian = np.diag(share) - p @ p.T / p.shape[1]
         newton = f - np.linalg.lstsq(hessian, share - 1 / states, rcond=1e-10)[0]
@@ -35,6 +36,12 @@ def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
             f = f - np.log(np.maximum(share * states, 1e-300))
             log_sum, p = _denominator(u, f)
     raise ArithmeticError("MBAR did not converge")
+
+
+def overlap(u: np.ndarray, f: np.ndarray) -> np.ndarray:
+    """For each two states, the chance that a sample of the one is taken for one of the other."""
+    p = _denominator(u, f)[1]
+    return p @ p.T * len(u) / p.shape[1]
 
 
 def weights(u: np.ndarray, f: np.ndarray, target: np.ndarray | float = 0.0) -> np.ndarray:

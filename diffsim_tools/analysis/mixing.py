@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
+from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.states import States
 
@@ -56,9 +58,11 @@ class Gathered:
         assert self.record
         x, xi, U0, B = (part[start:end] for part in self.record[:4])
         copy = np.broadcast_to(np.arange(B.shape[1])[:, None], B.shape).ravel()
-        u = self.hamiltonians.energies(U0.ravel().astype(float), B.ravel().astype(float))
-        group = copy // 2 % min(GROUPS, B.shape[1] // 2)
-        return Samples(x.reshape(B.size, -1), xi.reshape(B.size, -1), u, group)
+        ladder, x, xi = self.hamiltonians, x.reshape(B.size, -1), xi.reshape(B.size, -1)
+        u = ladder.energies(U0.ravel().astype(float), B.ravel().astype(float), xi)
+        if ladder.windows:  # all copies of these began alike
+            return Samples(x, xi, u, copy, ladder.windows.height / ladder.kT)
+        return Samples(x, xi, u, copy // 2 % min(GROUPS, B.shape[1] // 2))
 
 
 def equilibration(record: Record, states: States) -> tuple[int, bool]:
@@ -105,8 +109,16 @@ def passages(states: np.ndarray) -> int:
     return int((last[1:] * last[:-1] == 2).sum())
 
 
-def doubts(error: float, mixed: dict[str, Any], copies: int, settled: bool, kT: float) -> list[str]:
-    """Why a ΔF with this error should not be believed, each with what to do."""
+def gaps(samples: Samples) -> list[str]:
+    """In place of crossings, umbrella windows need overlaps that join them all. The limit is that
+    of Klimovich, Shirts and Mobley (2015), less a part for windows that lie on each other."""
+    if connected_components(mbar.overlap(samples.u, samples.f) > 0.01)[0] == 1:
+        return []
+    return ["the umbrella windows leave a gap on the way: train with more of `dihedral`"]
+
+
+def doubts(mixed: dict[str, Any], copies: int, settled: bool) -> list[str]:
+    """Why frames under a bias should not be believed, each with what to do."""
     reasons, rates = [], mixed["swap_rates"]
     if mixed["crossings"] < copies:
         reasons.append(
@@ -117,13 +129,6 @@ def doubts(error: float, mixed: dict[str, Any], copies: int, settled: bool, kT: 
         reasons.append(
             "walkers rarely cross the ladder: sample for longer, or at a higher `temperature`"
         )
-    if (failed := mixed["failed_share"]) > 0.05:
-        reasons.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not settled:
         reasons.append("the ladders took over a third of the run to settle: sample for longer")
-    if not error < WORST * kT:
-        reasons.append(
-            f"the error is over {WORST * kT:.2g} kcal/mol: sample for longer, "
-            "or give more `ladders`"
-        )
     return reasons

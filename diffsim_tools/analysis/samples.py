@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 
 from array_module import Array
 from diffsim_tools.analysis import mbar
+from diffsim_tools.analysis.windows import Windows
 
 
 class Estimate(NamedTuple):
@@ -44,19 +45,21 @@ def jackknife(without: Callable[[Any], Any], group: np.ndarray) -> Estimate:
 
 @dataclass(frozen=True)
 class Hamiltonians:
-    """A ladder of potentials α(U₀ + λB) that frames were sampled under."""
+    """A ladder of potentials α(U₀ + λB) + W that frames were sampled under."""
 
     alpha: np.ndarray
     lam: np.ndarray
     kT: float
+    windows: Windows | None = None  # W, if there is one for each
 
     @property
     def hot(self) -> np.ndarray:
         return self.alpha < 1
 
-    def energies(self, U0: Array, B: Array) -> Array:
+    def energies(self, U0: Array, B: Array, xi: Array = None) -> Array:
         """Each frame's energy over kT under each, less U₀/kT, as (Hamiltonians, frames)."""
-        return ((self.alpha[:, None] - 1) * U0 + (self.alpha * self.lam)[:, None] * B) / self.kT
+        u = (self.alpha[:, None] - 1) * U0 + (self.alpha * self.lam)[:, None] * B
+        return (u + self.windows.energies(xi) if self.windows else u) / self.kT
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,12 @@ class Samples:
     xi: np.ndarray  # (frames, descriptors)
     u: np.ndarray  # as from `Hamiltonians.energies`
     group: np.ndarray
+    guess: np.ndarray | None = None  # of f
 
     @cached_property
     def f(self) -> np.ndarray:
         """The Hamiltonians' free energies over kT."""
-        return mbar.solve(self.u)
+        return mbar.solve(self.u, self.guess)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -79,20 +83,16 @@ class Samples:
         return mbar.weights(self.u, self.f)
 
     @cached_property
-    def _f_without(self) -> dict[int, np.ndarray]:
-        return {n: mbar.solve(self.u[:, self.group != n], self.f) for n in np.unique(self.group)}
+    def _weights_without(self) -> dict[int | None, np.ndarray]:
+        result: dict[int | None, np.ndarray] = {None: self.weights}
+        for n in np.unique(self.group):
+            result[n], u = np.zeros(len(self.group)), self.u[:, self.group != n]
+            result[n][self.group != n] = mbar.weights(u, mbar.solve(u, self.f))
+        return result
 
     def estimate(self, statistic: Callable[[np.ndarray], Any]) -> Estimate:
         """Any function of the weights. With each group left out in turn, MBAR is solved again."""
-
-        def without(n: int | None) -> Any:
-            if n is None:
-                return statistic(self.weights)
-            weights, kept = np.zeros(len(self.group)), self.group != n
-            weights[kept] = mbar.weights(self.u[:, kept], self._f_without[n])
-            return statistic(weights)
-
-        return jackknife(without, self.group)
+        return jackknife(lambda n: statistic(self._weights_without[n]), self.group)
 
 
 def effective_count(weights: np.ndarray) -> float:

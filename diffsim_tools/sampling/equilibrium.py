@@ -16,10 +16,11 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.exchange import Exchange, block_of, long_ladder, start
 from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
+from diffsim_tools.sampling.umbrella import Placed
 from diffsim_tools.states import States
 from diffsim_tools.training.abf import Abf
 from langevin import KB
-from potentials import Composed
+from potentials import Composed, Harmonic
 
 
 class NoFrames(InputError):
@@ -77,6 +78,17 @@ class Sampler:
         alone = Hamiltonians(np.ones(1), np.ones(1), KB * self.system.dynamics.temperature)
         exchange = self.under(bias, alone, math.ceil(evaluations / self.copies / 400))
         exchange.wanted = 400 // SEGMENT
+        return exchange
+
+    def under_windows(self, placed: Placed) -> Exchange:
+        """Each copy has them all. They start at rest in their minima, which take half the heat."""
+        assert placed.windows and placed.frames is not None
+        ones, kT = np.ones(len(placed.frames)), KB * self.system.dynamics.temperature
+        none = Composed(Harmonic(0, 0), self.case.descriptor)
+        ladder = Hamiltonians(ones, 0 * ones, kT, placed.windows)
+        exchange = self.under(none, ladder, every=15)
+        exchange.state.copies.x[:] = placed.frames
+        exchange.state.copies.p[:] *= math.sqrt(2)
         return exchange
 
     def under(self, bias: Composed, ladder: Hamiltonians, every: int) -> Exchange:

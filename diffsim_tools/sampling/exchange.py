@@ -153,7 +153,8 @@ def _exchange(
 ) -> _Segment:
     xp, shape, hot = get_module(backend), copies.walker.shape, bool(ladder.hot.any())
     alpha, lam = np.tile(ladder.alpha, shape[0]), np.tile(ladder.lam, shape[0])
-    U = biased(system.potential, Composed(Scaled(bias.f, lam), bias.descriptor))
+    f = ladder.windows.tiled(shape[0]) if ladder.windows else Scaled(bias.f, lam)
+    U = biased(system.potential, Composed(f, bias.descriptor))
     U, system, bias, ladder = place((Scaled(U, alpha) if hot else U, system, bias, ladder), xp)
     x, p, walker, swaps, failures = (a.reshape(len(lam), *a.shape[2:]) for a in copies)
     walker, swaps, failures = place((walker, swaps, failures), xp)
@@ -165,11 +166,11 @@ def _exchange(
         failures += mover.revive(system.wells)
         B = bias.energy(mover.x)
         U0 = system.potential.energy(mover.x) if hot else 0 * B
-        source = swap(ladder, U0, B, first=n % 2, uniform=mover.noise.random(len(lam)))
+        xi = system.wells[0].descriptor.at(mover.x).value
+        source = swap(ladder.energies(U0, B, xi), n % 2, mover.noise.random(len(lam)))
         mover.reorder(source)
         walker, swaps = walker[source], swaps + (source > xp.arange(len(lam)))
-        xi = system.wells[0].descriptor.at(mover.x).value
-        rows.append((mover.x.copy(), xi.copy(), U0[source], B[source], walker))
+        rows.append((mover.x.copy(), xi[source], U0[source], B[source], walker))
 
     def by_copy(a: Array) -> np.ndarray:
         return to_host(a).reshape(*shape, *a.shape[1:])
@@ -181,13 +182,14 @@ def _exchange(
     return _Segment(moved, Record(*columns), mover.evaluations + hot * SEGMENT * len(lam))
 
 
-def swap(ladder: Hamiltonians, U0: Array, B: Array, first: int, uniform: Array) -> Array:
+def swap(u: Array, first: int, uniform: Array) -> Array:
     """Metropolis swaps of neighbours (first, first + 1), (first + 2, first + 3), … in every copy.
 
-    Returns, for each place, the place from which its new configuration comes.
+    `u` is as from `Hamiltonians.energies`. Returns, for each place, the place from which its new
+    configuration comes.
     """
-    xp, size = module_of(U0), len(ladder.lam)
-    u, source = ladder.energies(U0, B), xp.arange(len(U0))
+    xp, size = module_of(u), len(u)
+    source = xp.arange(u.shape[1])
     a = source.reshape(-1, size)[:, first : size - 1 : 2].flatten()
     b, k = a + 1, a % size
     accept = uniform[a] < xp.exp(xp.minimum(u[k, a] + u[k + 1, b] - u[k, b] - u[k + 1, a], 0))

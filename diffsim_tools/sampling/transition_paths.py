@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from diffsim import Langevin
+from diffsim_tools.analysis.bins import in_pieces
 from diffsim_tools.analysis.committor import Committor
 from diffsim_tools.analysis.paths import Shots, crossing, log_frequencies, tally
 from diffsim_tools.analysis.rates import Aimed
@@ -87,8 +88,8 @@ class PathSampler:
         self.origins: list[np.ndarray] = []
         self.volleys: list[Shots] = []
         self._log_frequencies: list[np.ndarray] = []
-        u = samples.u[-1, self.between]  # B/kT, since the last Hamiltonian is U₀ + B
-        rows = np.column_stack([samples.xi[self.between], u * ladder.kT])
+        B = in_pieces(bias.energy, samples.x[self.between])
+        rows = np.column_stack([samples.xi[self.between], B])
         self._log_s = np.full(len(samples.xi), -np.inf)
         self._log_s[self.between] = self.log_s(rows)
 
@@ -111,7 +112,7 @@ class PathSampler:
         such frames. So the frames in doubt are picked alike, however little they weigh."""
         doubt = self.committor.doubt(rows[:, :-1]) ** 2 + 0.002  # never 0: the fit may miss a pass
         cold = ~self.ladder.hot
-        u = self.ladder.energies(0 * rows[:, -1], rows[:, -1])[cold]
+        u = self.ladder.energies(0 * rows[:, -1], rows[:, -1], rows[:, :-1])[cold]
         return np.log(doubt) + logsumexp(self.samples.f[cold, None] - u, axis=0)
 
     def aim(self) -> Aimed:

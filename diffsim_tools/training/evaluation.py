@@ -39,11 +39,14 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    case: Case, bias: Bias | None, settings: Settings, map: Map, until_arrival: bool = False
+    case: Case, bias: Bias | None, settings: Settings, map: Map, until: str | None = None
 ) -> list[Evaluation]:
-    """Forward and backward. Training counts epochs from 1, so epoch 0 has noise of its own."""
+    """Forward and backward. A replica runs `until` it has "arrived" or "returned", or to the end.
+
+    Training counts epochs from 1, so epoch 0 has noise of its own.
+    """
     replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0))
-    task = partial(_block, case.system, bias, settings, case.isomer, until_arrival)
+    task = partial(_block, case.system, bias, settings, case.isomer, until)
     both = in_blocks(task, replicas, settings.block, (settings.seed, 0), map)
     return [take(both, replicas.goal == goal) for goal in (PRODUCT, REACTANT)]
 
@@ -53,7 +56,7 @@ def _block(
     bias: Bias | None,
     settings: Settings,
     isomer: IsomerRestraint | None,
-    until_arrival: bool,
+    until: str | None,
     replicas: Replicas,
     seed: Seed,
 ) -> Evaluation:
@@ -65,16 +68,20 @@ def _block(
     stride, film_stride = math.ceil(steps / FRAMES), math.ceil(steps / FILM_FRAMES)
     sample, film = [], [mover.x[None, :FILMED].copy()]
     for done in range(0, steps, STRETCH):
-        frames = mover.advance(min(STRETCH, steps - done))
-        xi = describe(states.descriptor, frames)
+        rows, frames = mover.advance_moving(min(STRETCH, steps - done))
+        xi = xp.full((len(frames), count, len(states.means[0])), math.nan, frames.dtype)
+        if len(rows):
+            xi[:, rows] = describe(states.descriptor, frames)
+            if isomer:
+                flipped[rows] |= isomer.flipped(frames[::10])
         by_then = arrived | (states.reached(xi, goal).cumsum(axis=0) > 0)  # Eq. 6, at each step
         arrived, returned = by_then[-1], returned | (by_then & states.reached(xi, 1 - goal)).any(0)
-        sample.append(xp.where(mover.moving[:, None], xi[-done % stride :: stride], math.nan))
-        film.append(frames[(-done - 1) % film_stride :: film_stride, :FILMED].copy())
-        if isomer:
-            flipped |= isomer.flipped(frames[::10])
-        if until_arrival:
-            mover.stop(arrived)
+        sample.append(xi[-done % stride :: stride].copy())
+        seen = frames[(-done - 1) % film_stride :: film_stride, rows < FILMED]
+        film.append(mover.x[None, :FILMED].repeat(len(seen), axis=0))
+        film[-1][:, rows[rows < FILMED]] = seen
+        if until:
+            mover.stop(arrived if until == "arrived" else returned)
     films = np.full(count, None)
     for n, positions in enumerate(to_host(xp.concatenate(film)).swapaxes(0, 1)):
         films[n] = positions

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bookkeeping import Map
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.analysis.mixing import SEGMENT
@@ -22,9 +24,12 @@ from diffsim_tools.runs.folders import remove
 from diffsim_tools.runs.records import Journal
 from diffsim_tools.sampling.equilibrium import Goal, Sampler
 from diffsim_tools.sampling.exchange import Exchange
+from diffsim_tools.sampling.umbrella import PlaceWindows
 from diffsim_tools.setup.effort import sampling_effort
 from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
+
+TALL = 25.0  # kT: over a higher saddle, umbrella windows are far cheaper than a flat bias
 
 log = logging.getLogger(__name__)
 
@@ -59,8 +64,10 @@ def begin_sampling(
     ladders: int | None = None,
     time_step: float | None = None,
     backend: str = "numpy",
+    windows_above: float = math.inf,
 ) -> Sampling:
-    """With a flat bias, ABF is over when this returns. Replica exchange has yet to run."""
+    """Under the run's bias. Or in umbrella windows, if walkers do not cross under that, or if the
+    way leads higher than `windows_above`, in kT. Replica exchange has yet to run."""
     flat = storage.load_levelled(folder)
     bias, effort = flat or storage.load_bias(folder), sampling_effort(case.molecule, bool(flat))
     goal = Goal(tolerance, budget or (1e18 if steps else effort.budget), steps)
@@ -69,6 +76,26 @@ def begin_sampling(
     theta = hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
     key: list[Any] = [theta, temperature, time_step, count, seed, backend]
     upgrade_sampling(folder, key, bath, bool(case.molecule), bool(flat))
+    sampler = Sampler(case, case.restrained(bath), count, seed, backend)
+
+    def in_windows(above: float) -> Sampling | None:
+        kT, flat_effort = KB * temperature, sampling_effort(case.molecule, True)
+        if not any(saddle.energy > above * kT for saddle in case.saddles):
+            return None
+        key = [case.structures, temperature, time_step, ladders, seed, backend, steps]
+        journal = Journal(folder, "windows", key)
+        aim = goal if budget or steps else replace(goal, budget=flat_effort.budget / 2)
+        driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim))
+        driver.run(placing := PlaceWindows(case, kT))
+        if not (windows := placing.state.windows) or np.ptp(windows.height) < above * kT:
+            driver.close()
+            return None
+        log.info(f"Sampling in {len(windows.kappa)} umbrella windows, which lead over the saddles")
+        exchange = replace(sampler, copies=ladders or 8).under_windows(placing.state)
+        return Sampling(driver, journal, exchange, aim, True)
+
+    if sampling := in_windows(windows_above):
+        return sampling
 
     # More walkers must each still have the time to spread.
     usual = effort.budget / 35 * max(count / effort.copies, 1)
@@ -78,12 +105,15 @@ def begin_sampling(
     if hasty or _steps_in(journal) > (steps or math.inf):
         journal = Journal(folder, "sampling", [*key, steps, for_abf])  # a short try is kept apart
     driver = Driver(map, journal, goal.budget, lambda stage: watch(driver, goal))
-    sampler = Sampler(case, case.restrained(bath), count, seed, backend)
     if journal.stored:
         log.info(f"Going on from the sampling in {journal.path.name}")
     if not flat:
         return Sampling(driver, journal, sampler.under_trained(bias), goal, True)
     flattened = sampler.flatten(flat, for_abf, driver)
+    if not flattened.state.crosses:
+        driver.save()
+        if sampling := in_windows(0):
+            return sampling
     exchange = sampler.under_flat(flattened, fewer=not ladders)
     return Sampling(driver, journal, exchange, goal, flattened.state.crosses)
 

@@ -17,12 +17,19 @@ from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
 from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
 from diffsim_tools.runs import files, storage
+from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.folders import locked
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Goal, converge
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
-from diffsim_tools.workflows.equilibrium import begin_sampling, check_positive, write_states
+from diffsim_tools.workflows.equilibrium import (
+    TALL,
+    Sampling,
+    begin_sampling,
+    check_positive,
+    write_states,
+)
 from diffsim_tools.workflows.free_energy import sample_system
 from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
 from langevin import KB
@@ -62,18 +69,11 @@ def find_rate(
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
 
-        def watch(driver: Any, goal: Goal) -> None:
+        def watch(driver: Driver, goal: Goal) -> None:
             progress("sampling", driver.evaluations / goal.budget)
 
-        sampling = begin_sampling(folder, case, dynamics.temperature, seed, map, watch)
-        driver, exchange = sampling.driver, sampling.exchange
-        sampled = converge(
-            sampling.goal,
-            exchange,
-            driver,
-            lambda: analyse(case, exchange.state, driver.evaluations),
-        )
-        driver.close()
+        sampled, sampling = _sample(folder, case, dynamics.temperature, tolerance, seed, map, watch)
+        exchange = sampling.exchange
         parts = case, sampled, exchange, dynamics, tolerance, budget, steps, seed
         found = _shoot(*parts, map, (folder, sampling.identity), progress)
         numbers = {name: value for name, value in vars(found).items() if name != "details"}
@@ -107,6 +107,29 @@ def estimate_rate(
     goal = Goal(KB * dynamics.temperature * tolerance / 2, 4e7)
     sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
     return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
+
+
+def _sample(
+    folder: Path,
+    case: Case,
+    temperature: float,
+    tolerance: float,
+    seed: int,
+    map: Map,
+    watch: Callable[[Driver, Goal], object],
+) -> tuple[FreeEnergy, Sampling]:
+    """Under the run's bias, or in umbrella windows if the barrier is tall or walkers do not cross.
+    A finer `tolerance` for the rate asks as much more of ΔF."""
+    parts, finer = (folder, case, temperature, seed, map, watch), min(tolerance / TOLERANCE, 1)
+    sampling = begin_sampling(*parts, tolerance=0.05 * finer, windows_above=TALL)
+    goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
+    if exchange.state.hamiltonians.windows:  # its ΔF adds up the errors of two whole slopes
+        goal = replace(goal, tolerance=3 * goal.tolerance)
+    found = converge(
+        goal, exchange, driver, lambda: analyse(case, exchange.state, driver.evaluations)
+    )
+    driver.close()
+    return found, sampling
 
 
 def _shoot(
@@ -144,10 +167,12 @@ def _shoot(
         progress("shots", driver.evaluations / budget)
         costs["converged"] = found.reliable and found.details["relative_error"] < tolerance
         volley = max(volley, driver.stages[-1].evaluations)
-        if costs["converged"] or driver.evaluations + 2 * volley > budget:
+        # Past this, what is left of the error is that of the samples.
+        enough = found.reliable and found.details["effective_paths"] > (1.5 / tolerance) ** 2
+        if costs["converged"] or enough or driver.evaluations + 2 * volley > budget:
             break
     driver.close()
-    if found.reliable and not costs["converged"]:
+    if found.reliable and not costs["converged"] and not enough:
         log.warning(
             f"The shots' budget of {budget:.1e} force evaluations is spent before the error is "
             f"under {tolerance:.0%}; a larger `budget` goes on from here"

@@ -140,7 +140,11 @@ class Run:
         if self.effort:  # a molecule's are dear, and need only show that the event is rare
             unbiased = replace(judging, replicas=max(judging.replicas // (10 if sparing else 4), 2))
         self.before = evaluate(self.case, None, unbiased, self.map)
-        self.after = evaluate(self.case, self.bias, judging, self.map, sparing)
+        until = self.effort and ("arrived" if sparing else "returned")
+        self.after = evaluate(self.case, self.bias, judging, self.map, until)
+        if not sparing and sum(side.unphysical.sum() for side in self.after) > 1:
+            # More may flip after their round trips, so now all must run to the end.
+            self.after = evaluate(self.case, self.bias, judging, self.map)
         self.summary = _summary(self, judging, sparing)
         write_transitions(self.folder, self.case, self.after)
 

@@ -16,7 +16,7 @@ def test_swaps_obey_the_metropolis_rule():
     ladder, n = Hamiltonians(np.ones(2), np.array([0.0, 1.0]), kT=0.5), 20_000
     uniform = np.random.default_rng(0).random(2 * n)
     for B, rate in ([1.0, 0.0], np.exp(-2)), ([0.0, 1.0], 1):
-        source = swap(ladder, np.zeros(2 * n), np.tile(B, n), 0, uniform)
+        source = swap(ladder.energies(np.zeros(2 * n), np.tile(B, n)), 0, uniform)
         assert sorted(source) == list(range(2 * n))
         assert_allclose((source[::2] % 2).mean(), rate, atol=0.01)
 
