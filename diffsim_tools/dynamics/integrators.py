@@ -16,11 +16,10 @@ import numpy as np
 
 from array_module import Array
 from diffsim import Langevin, System
-from diffsim_tools.dynamics.time_step import highest_frequency, well_hessians
+from diffsim_tools.dynamics.time_step import PHASE, highest_frequency, well_hessians
 from potentials import Potential
 
 STEP = 4.0  # fs. The masses are scaled to suit it.
-PHASE = 1.4  # radians of the stiffest motion in a step: `Middle` bears more than training's step
 OWN = 1 / 16  # m, over the most that springs give one atom. Any less, and collisions blow up.
 
 

@@ -10,7 +10,9 @@ from diffsim import BlowUp, Langevin, System, Well
 from langevin import KB, TIME_UNIT
 from potentials import Potential
 
-PHASE = 1.2  # radians of the stiffest motion in a step. The leapfrog is unstable past 2.
+# Radians of the stiffest motion in a step. The leapfrog is unstable past 2. But at √2 a swing
+# takes four steps, and that resonance pumps an anharmonic bond till it breaks (Schlick, 1998).
+PHASE = 1.2
 
 
 def hessian(U: Potential, x: np.ndarray) -> np.ndarray:
