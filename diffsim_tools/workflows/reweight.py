@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from diffsim_tools.analysis.bins import in_pieces
-from diffsim_tools.analysis.reweighting import BLOCKS, Reweighted, reweighted
+from diffsim_tools.analysis.reweighting import Reweighted, reweighted
 from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.export.source import Source, load_source
 from diffsim_tools.molecules.openmm_system import KJ, NM
@@ -49,8 +49,8 @@ def reweight(
     xi = _descriptors(source, _numbers(frames, "frames"), box)
     if B.shape != (len(xi),):
         raise InputError(f"there are {len(xi)} frames; give `energies` one number for each")
-    if len(B) < BLOCKS:
-        raise InputError(f"{len(B)} frames are too few for an error; give {BLOCKS} or more")
+    if len(B) < 2:
+        raise InputError("there are too few frames for an error; give a whole trajectory")
 
     kT, doubts = KB * (temperature or case.system.dynamics.temperature), []
     ours = (in_pieces(bias.f.energy, xi) for bias in (source.bias, load_bias(folder)))

@@ -80,6 +80,7 @@ def test_a_number_that_the_frames_do_not_support_is_withheld(run, caplog):
         ("not the run's bias", xi[1:], B[:-1]),
         ("crossings", *trajectory(run, stays=12, stay=100)[1:]),
         ("crossings", *trajectory(run, stays=1, stay=100)[1:]),
+        ("crossings", xi[:2], B[:2]),
         ("effective frames", xi, 4.184 * load_bias(run).f.energy(xi)),
     ]:
         found = reweight(run, frames, energies)
@@ -103,7 +104,7 @@ def test_bad_arguments_are_named(run):
     x, xi, B = trajectory(run, stays=10)
     for cause, frames, energies, more in [
         ("one number for each", xi, B[1:], {}),
-        ("too few", xi[:3], B[:3], {}),
+        ("too few", xi[:1], B[:1], {}),
         ("shape", xi[:, :2], B, {}),
         ("shape", x[:, :20], B, {}),
         ("shape", [], [], {}),
