@@ -84,7 +84,7 @@ def record(simulation: Any, nanoseconds: float, group: int) -> tuple[np.ndarray,
 def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser("diffsim example water", __doc__)
     parser.output_flags()
-    parser.number("--nanoseconds", float, 0.004, 1e4, "in water (default: 2)", default=2.0)
+    parser.number("--nanoseconds", float, 0.004, 1e4, "in water (default: 1.5)", default=1.5)
     options = parser.parse_args(argv)
     require("openmm", "openmm")
     seed, overwrite = options.seed or 0, bool(options.overwrite)
@@ -97,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         train_molecule(beta, c7ax, run, solvent="implicit", **flags)
         box, system = solvated(beta, seed)
 
-    bias = openmm_force(run, bias="sampling", topology=box.topology)
+    bias = openmm_force(run, "table", bias="sampling", topology=box.topology)
     bias.setForceGroup(1)  # so that its energy can be read alone
     system.addForce(bias)
     frames, energies = record(settled(box, system, seed), options.nanoseconds, group=1)
