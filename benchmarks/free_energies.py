@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from diffsim_tools.sampling.states import PRODUCT
 from half_turn import by_half_turns
 from jobs import run_cases, summarise, table
 from models import MODELS
@@ -30,11 +29,14 @@ from recipe import MIRRORED, PAIRS, train
 from tempering import counted, tempered
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
-from diffsim_tools.analysis.basins import Range, basins
 from diffsim_tools.analysis.free_energy import analyse
+from diffsim_tools.analysis.sides import Range, sides
 from diffsim_tools.analysis.surfaces import Grid, delta_f
+from diffsim_tools.dynamics.integrators import STEP
+from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.storage import load_case
-from diffsim_tools.sampling.equilibrium import Sampling, sampling_system
+from diffsim_tools.sampling.exchange import Exchange
+from diffsim_tools.states import PRODUCT
 from langevin import KB
 from potentials import MuellerBrown
 
@@ -97,24 +99,24 @@ def race(name: str, seed: int, out: Path) -> None:
     train(f"pair_{name}_{seed}", folder, "--levelling-only")
     case, training = load_case(folder), time.process_time() - started
 
-    def watch(sampling: Sampling, goal: object, found: object) -> None:
+    def watch(driver: Driver, goal: object, found: object) -> None:
         nonlocal started
         now = time.process_time()
-        value = None if found else analyse(case, sampling, basin=basin).delta_f
-        if value is not None:
-            curve.append((now - started, value))
+        if not found and isinstance(stage := driver.stages[-1], Exchange):
+            if (value := analyse(case, stage.state, 0, basin=basin).delta_f) is not None:
+                curve.append((now - started, value))
         started += time.process_time() - now
 
     found = find_free_energy(folder, seed=seed, basin=basin and (1, 0, 2.3), watch=watch)
     result = "; ".join(found.warnings) or f"{found.delta_f:.2f} ± {found.delta_f_error:.2f}"
-    times = f"{training:.0f} s to level, {time.process_time() - started:.0f} s in all"
+    times = f"{training:.0f} s of ABF, {time.process_time() - started:.0f} s in all"
     text = f"{name}, seed {seed}: {result}; {times}; {found.force_evaluations:.1e} evaluations"
     summarise(out, curve=curve, text=text)
 
 
 def step(share: str, seed: int, out: Path) -> None:
     shutil.copytree(out.parent / "pair_ALA_0", folder := out / "run", dirs_exist_ok=True)
-    dt = float(share) * sampling_system(load_case(folder), 300).dynamics.time_step
+    dt = float(share) * STEP
     found = find_free_energy(
         folder, basin=(1, 0, 2.3), ladders=256, time_step=dt, steps=int(500_000 / dt), budget=1e8
     )
@@ -122,19 +124,19 @@ def step(share: str, seed: int, out: Path) -> None:
     summarise(out, text=f"Alanine in steps of {dt:.2f} fs: {result}")
 
 
-def sides(folder: Path, basin: Range | None = None) -> Callable[[np.ndarray], np.ndarray]:
+def sides_in(folder: Path, basin: Range | None = None) -> Callable[[np.ndarray], np.ndarray]:
     """The side of each row of descriptors, as `diffsim free-energy` judged it for that run."""
     case = load_case(folder)
     with np.load(folder / "samples.npz") as stored:
         xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
-    return basins(case, basin, xi, weights, KT)[0]
+    return sides(case, basin, xi, weights, KT)[0]
 
 
 def tempering(name: str, seed: int, out: Path) -> None:
     """The share of frames in the product, for each ladder and tenth of the run."""
     folder = out.parent / f"race_{name}_0" / "run"
     xi = tempered(load_case(folder), ladders=32, rounds=12_000, seed=seed)
-    in_product = sides(folder)(xi.reshape(-1, xi.shape[-1])) == PRODUCT
+    in_product = sides_in(folder)(xi.reshape(-1, xi.shape[-1])) == PRODUCT
     summarise(out, shares=in_product.reshape(10, -1, xi.shape[1]).mean(axis=1).T.tolist())
 
 
@@ -149,7 +151,7 @@ def metadynamics(name: str, seed: int, out: Path) -> None:
 
     folder = out.parent / (rival := RIVALS[name]).run
     case, molecule = load_case(folder), rival.run.split("_")[1]
-    side_of = sides(folder, Range(0, 0, 2.3) if molecule == "ALA" else None)
+    side_of = sides_in(folder, Range(0, 0, 2.3) if molecule == "ALA" else None)
     system = system_of(case, PAIRS / molecule if (PAIRS / molecule).exists() else folder / "input")
     atoms = case.descriptor.atoms  # type: ignore[attr-defined]
     variables = [

@@ -4,12 +4,14 @@ Half a turn of one end carries each isomer onto the other, and keeps volumes. So
 both, each with its energy before and after the turn, are all that MBAR needs (Jarzynski, 2002).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from diffsim_tools.analysis import mbar
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.sampling.equilibrium import sampling_system
 from langevin import KB
 
 WALKERS, ROUNDS, EVERY = 8, 400, 25  # in each well; frames of each; steps of 1 fs between frames
@@ -27,7 +29,8 @@ def half_turned(case: Case, x: np.ndarray) -> np.ndarray:
 
 
 def by_half_turns(case: Case, rng: np.random.Generator) -> float:
-    U, dynamics = case.system.potential, sampling_system(case, 300, time_step=1).dynamics
+    U = case.system.potential
+    dynamics = replace(for_sampling(case.system, 300, molecule=True), time_step=1)
     x = np.concatenate([well.draw(rng, WALKERS) for well in case.system.wells]).astype(float)
     p, frames = dynamics.launch(rng, len(x)), []
     for _ in range(ROUNDS):

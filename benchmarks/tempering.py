@@ -1,18 +1,19 @@
 """Parallel tempering, as a reference where there is no exact value.
 
 It has no bias, no chosen coordinate and no reweighting: frames at 300 K are simply counted. The
-other rungs are hotter, and neighbours swap their structures (Sugita and Okamoto, 1999).
+other replicas are hotter, and neighbours swap their structures (Sugita and Okamoto, 1999).
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from diffsim_tools.sampling.ladder import Scaled
-from diffsim_tools.sampling.pace import with_step
 
-from array_module import place, replicas_last
+from array_module import place
 from diffsim_tools.case import Case
-from diffsim_tools.sampling.equilibrium import sampling_system
+from diffsim_tools.dynamics.integrators import for_sampling
+from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.sampling.exchange import Scaled
 from langevin import KB
 
 HEATS = 1.2 ** np.arange(6)  # T / 300 K
@@ -22,23 +23,21 @@ EVERY = 30  # steps between swaps
 def tempered(case: Case, ladders: int, rounds: int, seed: int) -> np.ndarray:
     """The descriptors at 300 K, as (rounds, ladders, descriptors), in steps a quarter shorter than
     the sampling's. Half the ladders start in either well."""
-    system, rng = sampling_system(case, 300), np.random.default_rng(seed)
-    system = with_step(system, 0.75 * system.dynamics.time_step)
+    bath, rng = for_sampling(case.system, 300, molecule=True), np.random.default_rng(seed)
+    system = case.restrained(replace(bath, time_step=0.75 * bath.time_step))
     alpha = np.tile(1 / HEATS, ladders)  # αU₀ at 300 K is distributed as U₀ is at 300 K / α
     x = np.concatenate([system.wells[n % 2].draw(rng, len(HEATS)) for n in range(ladders)])
-    U, dynamics, x = place((Scaled(system.potential, alpha), system.dynamics, x), np)
-    p, places, xi = dynamics.launch(rng, len(x)), np.arange(len(x)).reshape(ladders, -1), []
+    U0, dynamics, alpha = place((system.potential, system.dynamics, alpha), np)
+    mover = Propagator(Scaled(U0, alpha), dynamics, x, None, [seed, 1])
+    places, xi = np.arange(len(x)).reshape(ladders, -1), []
     for n in range(rounds):
-        frames, p = dynamics.run(U, replicas_last(x), replicas_last(p), EVERY, rng)
-        x, U0 = frames[-1], U.potential.energy(frames[-1])
-        if not np.isfinite(U0).all():
-            raise ArithmeticError("the tempering blew up")
+        energy, source = U0.energy(mover.advance(EVERY)[-1]), np.arange(len(x))
         a = places[:, n % 2 : -1 : 2].ravel()
-        gain = (alpha[a] - alpha[a + 1]) * (U0[a] - U0[a + 1]) / (KB * 300)
+        gain = (alpha[a] - alpha[a + 1]) * (energy[a] - energy[a + 1]) / (KB * 300)
         a = a[np.log(rng.random(len(a))) < gain]
-        # p is half a step behind x, and so tied to it. Left behind, it would heat the molecule.
-        x[a], x[a + 1], p[a], p[a + 1] = x[a + 1], x[a], p[a + 1], p[a]
-        xi.append(case.descriptor.at(x[places[:, 0]]).value)
+        source[a], source[a + 1] = a + 1, a
+        mover.reorder(source)
+        xi.append(case.descriptor.at(mover.x[places[:, 0]]).value)
     return np.array(xi)
 
 

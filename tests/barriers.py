@@ -121,3 +121,25 @@ def exchange_under(case, bias, walkers):
 class FailsWhenTorn(Bond):
     def call(self, x, memory):
         return super().call(x if abs(x).max() < 50 else x * np.nan, memory)
+
+
+class Detour:
+    """Two wells on a ring, with a pass of 7 between them. The other way round leads through a
+    third basin, over two passes of 3.5 at x = −0.3."""
+
+    def _bumps(self, x):
+        return 9 * np.exp(-16 * (x - 1) ** 2), 3.5 * np.exp(-8 * (x + 0.3) ** 2)
+
+    def energy(self, r):
+        return 20 * ((r**2).sum(axis=1) - 1) ** 2 + sum(self._bumps(r[:, 0]))
+
+    def gradient(self, r):
+        gradient, x = 80 * ((r**2).sum(axis=1, keepdims=True) - 1) * r, r[:, 0]
+        high, low = self._bumps(x)
+        gradient[:, 0] -= 32 * (x - 1) * high + 16 * (x + 0.3) * low
+        return gradient
+
+
+def with_a_detour():
+    dynamics, wells = Langevin(np.ones(2), 300, 50), wells_at([[0.43, 0.9], [0.43, -0.9]], 0.08)
+    return Case("detour", System(Detour(), dynamics, wells), ("x", "y"), (0, 1), 1000)

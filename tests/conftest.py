@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from helpers import DIHEDRALS, QUICK, diffsim
 from descriptors import Dihedrals
 from diffsim import Langevin, fit_wells
 from diffsim_tools.molecules.molecule import alanine_dipeptide
+from diffsim_tools.molecules.pairs import load_pair
+from diffsim_tools.setup.prepare import prepare
 
 # As in a run. With more threads, an SCF adds up in another order each time.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -43,10 +46,31 @@ def pdbs(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def molecule_run(pdbs, tmp_path_factory):
+def alanine_case(pdbs):
+    return prepare(*load_pair(pdbs / "beta.pdb", pdbs / "c7ax.pdb"))
+
+
+@contextmanager
+def _given(case):
+    with pytest.MonkeyPatch.context() as patch:
+        for module in "cli.train", "scripting":
+            patch.setattr(f"diffsim_tools.{module}.prepare", lambda *_: case)
+        yield
+
+
+@pytest.fixture
+def pair(pdbs, alanine_case):
+    """beta.pdb and c7ax.pdb, for a training that need not fit their wells again."""
+    with _given(alanine_case):
+        yield pdbs / "beta.pdb", pdbs / "c7ax.pdb"
+
+
+@pytest.fixture(scope="session")
+def molecule_run(pdbs, alanine_case, tmp_path_factory):
     """A short `diffsim train`. Tests that write into it must copy it first."""
     out = tmp_path_factory.mktemp("molecule") / "run"
-    diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", out, *QUICK)
+    with _given(alanine_case):
+        diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", out, *QUICK)
     return out
 
 

@@ -48,7 +48,12 @@ def agrees(printed, shown):
     return True
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
+def as_parameter(page):
+    trains = any(re.search(r"\b(train|find_bias)\(", code) for code, _ in snippets(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * trains)
+
+
+@pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if snippets(page)])
 def test_snippets_run(page, request, tmp_path, monkeypatch, capsys):
     stand_in = any("runs/molecule" in code for code, _ in snippets(page))
     if stand_in:

@@ -5,13 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors import difference
-from diffsim_tools.analysis.paths import Paths
+from diffsim_tools.analysis.basins import committors
+from diffsim_tools.analysis.paths import Paths, crossing
+from diffsim_tools.analysis.rates import Aimed, fluxes
 from diffsim_tools.analysis.samples import effective_count, jackknife
 from diffsim_tools.case import Case
-from diffsim_tools.states import NOWHERE, States, differing, gap
+from diffsim_tools.states import NOWHERE, PRODUCT, REACTANT, States, differing, gap
 
 SMALLEST = 0.04  # of the paths or of their weight: a smaller group is passed over
 FEWEST = 5  # effective groups of walkers at a channel's top, below which no share is given
+
+
+def reactive_flux(aimed: Aimed, weights: np.ndarray, count: int) -> tuple[np.ndarray, float | None]:
+    """What each path that crosses adds to the flux from well to well. If there are intermediates
+    among the `count` states, also the share of that flux which stops in none of them.
+
+    A path between two states counts by the square of the step in their committors. So the slowest
+    step of the main route counts most, and the way into a dead end not at all.
+    """
+    flux, outcome = weights[aimed.origin] * aimed.flux, aimed.shots.outcome
+    q, total = committors(between := fluxes(aimed, weights, count))
+    if count == 2 or not total:
+        return flux[crossing(aimed.shots)], None
+    step = np.ptp(q[outcome.clip(0)], axis=1) * (outcome >= 0).all(axis=1)
+    return (flux * step**2)[crossing(aimed.shots)], float(between[REACTANT, PRODUCT] / total)
 
 
 class Ruler:
@@ -98,9 +115,9 @@ def with_shares(
 ) -> tuple[list[Channel], str | None]:
     """The channels with their shares, or as they are with the reason why none can be given.
 
-    Each of `paths`, which began at a frame of its `group`, counts for the channel whose top
-    it passes closest, if that is within a unit. A `flat` bias shuns no pass, so under it a
-    channel that few paths take is a minor one, and not one that was missed.
+    Each of `paths` began at a frame of its `group`, and `weight` is its share of all transitions.
+    It counts for the channel whose top it passes closest, if that is within a unit. A `flat` bias
+    shuns no pass, so under it a channel that few paths take is minor, and not one that was missed.
     """
     if not channels:
         return channels, "no channel was found"
@@ -110,7 +127,9 @@ def with_shares(
     approach = np.array([ruler.between(tops, xi).min(axis=1) for xi in paths.xi])
     nearest = np.where(approach.min(axis=1) < 1, approach.argmin(axis=1), -1)
     carried = weight * (nearest == np.arange(len(channels))[:, None])
-    shares, errors, _ = jackknife(lambda n: carried @ (group != n) / (weight @ (group != n)), group)
+    shares, errors, _ = jackknife(
+        lambda n: carried @ (group != n) * weight.sum() / (weight @ (group != n)), group
+    )
     lowest = min(channel.barrier or np.inf for channel in channels)
     for n, channel in enumerate(channels):
         near = np.bincount(group, weight * (approach[:, n] < 0.25))

@@ -31,6 +31,7 @@ class Mechanism:
     ranking: list[Rank]
     channels: list[Channel]
     no_shares: str | None  # why the channels have none
+    stepwise: float | None  # the share of transitions that stop in an intermediate, if one is known
     plane: np.ndarray | None  # of a model potential: (BINS, BINS, 3) counts, 0 where not shot
     outcomes: np.ndarray  # of the survey and the aimed shots: reactant, product, neither, lost
     resting: np.ndarray | None  # where the shots in neither well gather, if they are many

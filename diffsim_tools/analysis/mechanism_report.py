@@ -55,6 +55,7 @@ def report(m: Mechanism) -> dict[str, Any]:
             for channel in m.channels
         ],
         "no_shares_because": m.no_shares,
+        "share_through_intermediates": m.stepwise,
         "transition_states": [
             {
                 "channel": state.channel + 1,
@@ -146,6 +147,8 @@ def _of_channels(m: Mechanism) -> str:
         listed = [f"[{n}] {_of_channel(m, c)}" for n, c in enumerate(m.channels[:3], 1)]
         listed += ["the rest are in mechanism.json"] * (len(m.channels) > 3)
         listed += [f"no shares are given, as {m.no_shares}"] * bool(m.no_shares)
+    if tens := round(10 * (m.stepwise or 0)):
+        listed += [f"about {10 * tens}% of the transitions stop in an intermediate"]
     if m.case.molecule and not m.flat:
         listed += ["only the routes that training took were tried, so there may be a lower one"]
     return f"Over {_axes(m)}, {found} {'; '.join(listed)}."

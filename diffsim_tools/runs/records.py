@@ -55,7 +55,8 @@ class Journal:
     REMEDY = "delete it, to do that work afresh"
 
     def __init__(self, folder: Path, name: str, key: list[Any]) -> None:
-        self.key, digest = key, hashlib.sha256(json.dumps(key).encode()).hexdigest()[:8]
+        self.key = json.loads(json.dumps(key), parse_int=float)  # 300 K and 300.0 K are the same
+        digest = hashlib.sha256(json.dumps(self.key).encode()).hexdigest()[:8]
         self.path, self.own = folder / f"{name}.npz", folder / f"{name}-{digest}.npz"
         self.stored: list[dict[str, Any]] = []
         self.arrays: Arrays = {}

@@ -11,7 +11,7 @@ from bookkeeping import Map
 from descriptors import describe, mean_of
 from diffsim import Langevin
 from diffsim_tools.analysis.bins import framed, plane_points
-from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares
+from diffsim_tools.analysis.channels import Channel, Ruler, reactive_flux, stays, with_shares
 from diffsim_tools.analysis.committor import rank
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.paths import Paths, Shots, crossing, paths_of
@@ -22,7 +22,7 @@ from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.aimless import slide
 from diffsim_tools.sampling.shooting import Shooting
 from diffsim_tools.sampling.transition_paths import NoPaths, PathSampler, shooting_budget
-from diffsim_tools.states import LOST, NEITHER
+from diffsim_tools.states import LOST, NEITHER, NOWHERE
 from langevin import KB
 
 STAGES = "walkers", "committor", "paths", "channels", "transition states"
@@ -46,17 +46,14 @@ def study(
 
     stage("paths")
     *_, aimed = (sampler.aim() for _ in range(4))
-    if not (crossed := crossing(aimed.shots)).any():
+    split, pairs = paths_of(samples.x[aimed.origin], aimed.shots), budget / sampler.pair_cost
+    flux, direct = reactive_flux(aimed, samples.weights, shooter.states.count)
+    if not (kinds := _kinds(split, flux, direct)):
         raise NoPaths(shooter.dynamics.temperature)
-    both, split = (
-        join([sampler.survey, aimed.shots]),
-        paths_of(samples.x[aimed.origin], aimed.shots),
-    )
-    flux, pairs = (samples.weights[aimed.origin] * aimed.flux)[crossed], budget / sampler.pair_cost
     chains = int(max(8, min(0.01 * pairs, 64 * effort)))
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
 
-    for kept in _kinds(split):  # a second kind is tried only if the first finds no barrier
+    for kept in kinds:  # a second kind is tried only if the first finds no barrier
         stage("channels")  # Let some paths slide to the passes
         paths, weight = take(split, kept), flux[kept] / flux[kept].sum()
         ruler = Ruler(case, paths)
@@ -79,12 +76,15 @@ def study(
         for g in (on_barrier[group] for group in groups)
     ]
     channels.sort(key=lambda channel: channel.barrier or math.inf)
-    undecided = (both.sides == NEITHER).mean() > UNDECIDED or (paths.joins == NEITHER).any()
-    if undecided:  # a channel is then only one step of the way
-        no_shares: str | None = "too many shots reach neither well"
+    both, stepwise = join([sampler.survey, aimed.shots]), (paths.joins == NEITHER).any()
+    if undecided := stepwise or (both.outcome == NOWHERE).mean() > UNDECIDED:
+        no_shares: str | None = (
+            "each is only one step of the way" if stepwise else "too many shots reach neither well"
+        )
     else:
-        group = samples.group[aimed.origin[crossed][kept]]
+        group = samples.group[aimed.origin[crossing(aimed.shots)][kept]]
         stay = stays(channels, ruler, shooter.states, walks)
+        weight *= direct or 1
         channels, no_shares = with_shares(channels, ruler, paths, weight, group, stay, flat)
 
     case, xi = framed(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
@@ -99,6 +99,7 @@ def study(
         ranking=rank(case.descriptor, xi, sampler.counts, samples.group[sampler.surveyed]),
         channels=channels,
         no_shares=no_shares,
+        stepwise=None if direct is None else 1 - direct,
         plane=None if case.molecule else _plane(fire, case, slid.top, math.ceil(24 * effort)),
         outcomes=(both.sides.ravel() == np.array([0, 1, NEITHER, LOST])[:, None]).sum(axis=1),
         resting=_resting(both, ruler) if undecided else None,
@@ -136,14 +137,15 @@ class WellEnergy:
         self.state = Energies(energies[np.isfinite(energies) & ~mover.lost], mover.evaluations)
 
 
-def _kinds(paths: Paths) -> list[np.ndarray]:
-    """Which paths to study: first those that join both wells, unless they are few.
+def _kinds(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarray]:
+    """Which paths to study: first those that join both wells, unless they are too few.
 
-    The reaction may have steps. Then a path from one well to neither has crossed a barrier, and
-    one that joins both has only been lifted over the intermediate by the bias.
+    The reaction may have steps, and then the barriers are between a well and an intermediate. With
+    no `share` of the flux to go by, the paths are counted.
     """
     direct = (paths.joins != NEITHER).all(axis=1)
-    kinds = [direct, ~direct] if 4 * direct.sum() >= len(direct) else [~direct]
+    enough = 4 * direct.sum() >= len(direct) if share is None else share >= 0.5
+    kinds = [kind & (flux > 0) for kind in ([direct, ~direct] if enough else [~direct])]
     return [np.flatnonzero(kind) for kind in kinds if kind.any()]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from bookkeeping import Map
 from diffsim import Langevin
 from diffsim_tools.analysis.basins import find_states
+from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.mechanism_report import plane_rows, report
 from diffsim_tools.analysis.mixing import equilibration
@@ -25,11 +26,10 @@ from diffsim_tools.runs.folders import locked
 from diffsim_tools.runs.records import Journal
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import NoFrames, Sampler, aim_at
-from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.mechanism import study
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.states import States
-from diffsim_tools.workflows.equilibrium import begin_sampling, check_positive
+from diffsim_tools.workflows.equilibrium import Sampling, begin_sampling, check_positive
 from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
 from potentials import Composed
 
@@ -88,20 +88,20 @@ def mechanism_of(
     """Frames come from the flat bias in `folder`, which leads over every pass, or else from the
     trained `bias`, which keeps to the one or two that training found."""
     stage("walkers")
-    budget, temperature = 0.4 * shooting_budget(case, effort), dynamics.temperature
-    flat = folder and _under_the_flat_bias(folder, case, temperature, budget, seed, map)
-    theta = getattr(bias.f, "theta", np.zeros(0))
-    origin = flat[1] if flat else [hashlib.sha256(theta.tobytes()).hexdigest(), temperature]
-    journal = folder and Journal(
-        folder, "mechanism", [origin, dynamics.friction, effort, steps, seed]
-    )
+    budget, temperature = 0.3 * shooting_budget(case, effort), dynamics.temperature
+    flat = _under_the_flat_bias(folder, case, temperature, effort, seed, map) if folder else None
+    kept, journal = None, None
+    if folder:
+        theta = hashlib.sha256(storage.load_bias(folder).f.theta.tobytes()).hexdigest()
+        kept = folder, flat.identity if flat else [theta, temperature]
+        journal = Journal(folder, "mechanism", [kept[1], dynamics.friction, effort, steps, seed])
     driver, states = Driver(map, journal), States.of_case(case)
     if flat:
-        exchange = flat[0]
+        exchange = flat.exchange
     else:
         system = case.restrained(for_sampling(case.system, temperature, bool(case.molecule)))
-        walkers = 2 * int(np.clip(budget / 60_000, 4, 128))
-        driver.run(exchange := Sampler(case, system, walkers, seed).under_only(bias, 0.75 * budget))
+        walkers = 2 * int(np.clip(budget / 45_000, 4, 128))
+        driver.run(exchange := Sampler(case, system, walkers, seed).under_only(bias, budget))
     assert (record := exchange.state.record)
     walks, began = record.xi[:, :, -1], np.arange(record.xi.shape[1]) % 2
     if not (np.abs(states.progress(walks) - began) > 0.5).any():  # none got even halfway
@@ -112,33 +112,35 @@ def mechanism_of(
     if flat:  # under the trained bias, the wells have too few frames to show their basins
         states = find_states(case, samples)[0]
     parts = case, exchange, samples, states, dynamics, effort, steps, seed, map
-    sampler = begin_shots(*parts, folder and (folder, origin))
+    sampler = begin_shots(*parts, kept)
     found = study(case, sampler, walks, bool(flat), effort, driver, seed, stage)
     sampler.fire.driver.close()
     if journal:
         journal.discard()
     failures = found.failures + int(exchange.state.copies.failures.sum())
-    spent = found.force_evaluations + (flat[2] if flat else 0)
+    spent = found.force_evaluations + (flat.driver.evaluations if flat else 0)
     return replace(found, failures=failures, force_evaluations=spent)
 
 
 def _under_the_flat_bias(
-    folder: Path, case: Case, temperature: float, budget: float, seed: int, map: Map
-) -> tuple[Exchange, list[Any], int] | None:
-    """The sampling, its identity and its cost, if the run has such a bias and walkers cross."""
+    folder: Path, case: Case, temperature: float, effort: float, seed: int, map: Map
+) -> Sampling | None:
+    """If the run has such a bias, and walkers cross under it. Frames that have already given a
+    free energy are enough as they are, and so the shots of a rate serve here too."""
     if not storage.load_levelled(folder):
         return None
+    parts, budget = (folder, case, temperature, seed, map), 0.4 * shooting_budget(case, effort)
     try:
-        sampling = begin_sampling(
-            folder, case, temperature, seed, map, lambda *_: None, budget=budget
-        )
-        aim_at(sampling.goal, sampling.exchange, sampling.driver)
+        sampling = begin_sampling(*parts, lambda *_: None, budget=budget)
+        aim_at(sampling.goal, exchange := sampling.exchange, driver := sampling.driver)
     except NoFrames:
         return None
     if not sampling.crosses:
-        sampling.driver.save()
+        driver.save()
         log.info("Walkers seldom cross under the flat bias, so the trained one is used")
         return None
-    sampling.driver.run(sampling.exchange)
-    sampling.driver.close()
-    return sampling.exchange, sampling.identity, sampling.driver.evaluations
+    judged = effort <= 1 and exchange.cost() and exchange.state.record
+    if not (judged and analyse(case, exchange.state, 0).within(sampling.goal.tolerance)):
+        driver.run(exchange)
+    driver.close()
+    return sampling

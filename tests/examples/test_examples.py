@@ -4,10 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import (
-    QUICK,
-    diffsim,
-)
+from helpers import QUICK, diffsim
 from numpy.testing import assert_allclose
 
 from diffsim_tools import load_bias
@@ -41,6 +38,7 @@ def test_brachistochrone(tmp_path):
     assert 1 < time / (np.pi / 9.81**0.5) < 1.001
 
 
+@pytest.mark.slow
 def test_ablations(tmp_path):
     diffsim("example", "adjoints", "--out", tmp_path, "--seeds", 1, "--epochs", 1, "--workers", 1)
     assert set(json.loads((tmp_path / "summary.json").read_text("utf-8"))) == {

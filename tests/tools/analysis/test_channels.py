@@ -17,8 +17,9 @@ def test_no_shares_if_walkers_keep_to_their_channels_or_few_reach_one():
 
     def shares(visits, walker, weights=(3, 1), flat=False):
         stay, weight = stays(channels, ruler, states, tops[visits]), np.tile(weights, 20)
+        weight = weight / weight.sum()
         found, why_not = with_shares(channels, ruler, paths, weight, walker, stay, flat)
-        return why_not or [channel.share for channel in found]
+        return why_not or [round(channel.share, 9) for channel in found]
 
     frame, walker = np.indices((100, 40))
     assert shares((frame // 5 + walker) % 2, walker[0]) == [0.75, 0.25]

@@ -45,7 +45,7 @@ def test_work_with_another_key_neither_uses_nor_overwrites_what_is_there(tmp_pat
     Journal(tmp_path, "work", [500]).save([State(2)])
     assert [rounds_in(tmp_path, key) for key in ([300], [500])] == [1, 2]
     Journal(tmp_path, "work", [300]).finish()
-    assert not (tmp_path / "work.npz").exists() and rounds_in(tmp_path, [300]) == 1
+    assert not (tmp_path / "work.npz").exists() and rounds_in(tmp_path, [300.0]) == 1
     Journal(tmp_path, "work", [500]).discard()
     assert [rounds_in(tmp_path, key) for key in ([300], [500])] == [1, 0]
 

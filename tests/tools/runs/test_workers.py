@@ -24,14 +24,14 @@ from diffsim_tools.runs.workers import parallel_map
 from diffsim_tools.workflows.checkpoint import load_checkpoint
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
-STOPS = [("Ctrl-C", False, 0.03), ("killed worker", False, 0.01), ("killed parent", False, 0.02)]
-MORE = [(how, n < 2, 0.04 * n) for how in ("Ctrl-C", "killed worker") for n in range(4)]
+STOPS = [(how, n < 1, 0.04 * n) for how in ("Ctrl-C", "killed worker") for n in range(3)]
+STOPS += [("killed parent", False, 0.02)]
 
 
 @linux
-@pytest.mark.parametrize("stops", [STOPS, pytest.param(MORE, marks=pytest.mark.slow)])
-def test_a_stopped_run_resumes_bit_for_bit(stops, tmp_path, no_figures):
-    for stop in stops:
+@pytest.mark.slow
+def test_a_stopped_run_resumes_bit_for_bit(tmp_path, no_figures):
+    for stop in STOPS:
         stop_once(tmp_path / "a", *stop)
     epochs = len(load_checkpoint(tmp_path / "a").progress.history) + 1
     train = *TRAIN[3:], "--epochs", epochs, "--workers", 1
@@ -70,6 +70,7 @@ def test_the_pool_acts_like_map(monkeypatch):
     assert os.environ["OPENBLAS_NUM_THREADS"] == "2"
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_workers(tmp_path, no_figures):
     for workers in 1, 3:
         flags = "--out", tmp_path / str(workers), "--block", 2, "--workers", workers

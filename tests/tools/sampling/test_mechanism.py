@@ -29,6 +29,7 @@ def test_an_intermediate_is_reported_with_both_its_barriers_and_no_shares():
     assert {state["committor"] for state in found["transition_states"]} == {None}
 
 
+@pytest.mark.slow
 def test_a_bias_that_leads_over_a_hill_does_not_hide_the_intermediate_beside_it(monkeypatch):
     # As a ring may be pressed flat, where it would rather pass through a twist-boat.
     monkeypatch.setattr(mechanism, "BINS", 4)

@@ -1,15 +1,22 @@
+"""`diffsim mechanism`, on run folders."""
+
 import json
 import shutil
 
 import numpy as np
 import pytest
+from barriers import Detour, with_a_detour
 from committors import as_studied, brute_force
 from helpers import FIXTURES, diffsim
 
-from bias import Bias, GaussianGrid
-from diffsim_tools import InputError, find_mechanism
+from bias import Bias, GaussianGrid, Network
+from diffsim_tools import InputError, find_mechanism, find_rate
+from diffsim_tools.case import MODELS
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.folders import clear
+from diffsim_tools.sampling.shooting import Volley
+from diffsim_tools.sampling.transition_paths import shooting_budget
+from diffsim_tools.setup.effort import SamplingEffort
 from potentials import MuellerBrown
 
 
@@ -62,3 +69,62 @@ def test_a_molecule_gets_its_atoms_ranked_and_a_model_for_each_transition_state(
     assert sorted(rank["atoms"] for rank in found["ranking"]) == sorted(atoms)
     models = (run / "transition_states.pdb").read_text("utf-8").count("ENDMDL")
     assert models == len(found["transition_states"]) > 0
+
+
+EFFORT = 1 / 16
+
+
+@pytest.fixture
+def detour(tmp_path, monkeypatch):
+    """A run whose flat bias has yet to be fitted, with budgets that suit so simple a potential."""
+    monkeypatch.setitem(MODELS, "Detour", Detour)
+    monkeypatch.setattr("diffsim_tools.sampling.mechanism.BINS", 4)
+    small = SamplingEffort(6_000_000, 64)
+    monkeypatch.setattr("diffsim_tools.workflows.equilibrium.sampling_effort", lambda *_: small)
+    (folder := tmp_path / "run").mkdir()
+    storage.save_case(folder, with_a_detour())
+    for name in "bias", "levelled":
+        storage.save_bias(folder, Bias(Network([0, 0], 0.3, [24, 24])), name)
+    return folder
+
+
+def written(folder):
+    return json.loads((folder / "mechanism.json").read_text("utf-8"))
+
+
+@pytest.mark.slow
+def test_the_route_through_a_side_basin_is_found_and_an_interruption_changes_nothing(
+    detour, tmp_path
+):
+    def interrupt(name):
+        if name == "transition states":
+            raise KeyboardInterrupt
+
+    whole = shutil.copytree(detour, tmp_path / "whole")
+    find_mechanism(whole, friction=50, effort=EFFORT)
+    found = written(whole)
+    assert found["share_through_intermediates"] > 0.9 and found["undecided_gather_at"][0] < -0.7
+    assert sorted(c["joins"][0] for c in found["channels"]) == ["product", "reactant"]
+    for channel in found["channels"]:
+        assert channel["descriptors"][0] == pytest.approx(-0.3, abs=0.15) and channel["barrier"] < 4
+
+    with pytest.raises(KeyboardInterrupt):
+        find_mechanism(detour, friction=50, effort=EFFORT, stage=interrupt)
+    assert (detour / "mechanism.npz").exists()
+    find_mechanism(detour, friction=50, effort=EFFORT)
+    assert written(detour) == found and not (detour / "mechanism.npz").exists()
+
+
+@pytest.mark.slow
+def test_the_samples_and_the_shots_of_a_rate_are_used_again(detour, monkeypatch):
+    def until_the_paths(name):
+        if name == "paths":
+            raise KeyboardInterrupt
+
+    budget = EFFORT * shooting_budget(with_a_detour())
+    assert find_rate(detour, friction=50, budget=budget).details["pairs"]
+    before = {path: path.read_bytes() for path in detour.iterdir()}
+    monkeypatch.delattr(Volley, "step")
+    with pytest.raises(KeyboardInterrupt):
+        find_mechanism(detour, friction=50, effort=EFFORT, stage=until_the_paths)
+    assert {path: path.read_bytes() for path in detour.iterdir()} == before

@@ -16,7 +16,7 @@ from diffsim_tools.workflows.run import Run
 from langevin import KB
 
 
-@pytest.mark.parametrize("name", ["mb2d", "mb5d", "alanine"])
+@pytest.mark.parametrize("name", ["mb2d", "mb5d", pytest.param("alanine", marks=pytest.mark.slow)])
 def test_format_1_still_opens_and_resumes(name, tmp_path, no_figures):
     run = shutil.copytree(FIXTURES / "format1" / name, tmp_path / name)
     case, expected = storage.load_case(run), json.loads((run / "expected.json").read_text("utf-8"))

@@ -34,62 +34,52 @@ def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figure
 
 
 @pytest.mark.slow
-def test_a_molecule_resumes_bit_for_bit_and_only_as_itself(
-    pdbs, molecule_run, tmp_path, refused, no_figures
+def test_a_run_that_stops_in_abf_and_after_it_resumes_bit_for_bit(
+    pair, molecule_run, tmp_path, capsys, no_figures
 ):
-    """From ABF into the path loss, on other workers."""
-    run, beta, c7ax = (
-        shutil.copytree(molecule_run, tmp_path / "run"),
-        pdbs / "beta.pdb",
-        pdbs / "c7ax.pdb",
-    )
-    flags = "--out", run, "--resume"
-    assert "another pair of structures" in refused("train", c7ax, beta, *flags)
-    diffsim("train", beta, c7ax, *flags, "--epochs", 9, "--workers", 2)
-    diffsim("train", beta, c7ax, "--out", tmp_path / "whole", *QUICK, "--epochs", 9)
-    assert history(run) == history(tmp_path / "whole") and history(run)[-1]["levelling"] == "0"
-    assert_array_equal(*(storage.load_levelled(f).f.theta for f in (run, tmp_path / "whole")))
-    assert json.loads((run / "summary.json").read_text("utf-8"))["unphysical_replicas"] == 0
-
-
-@pytest.mark.slow
-def test_abf_alone_serves_a_free_energy_and_can_be_finished(pdbs, tmp_path, capsys, no_figures):
-    short, whole = tmp_path / "short", tmp_path / "whole"
-    command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--epochs", 9
+    broken, whole = shutil.copytree(molecule_run, tmp_path / "broken"), tmp_path / "whole"
+    command = "train", *pair, *QUICK, "--epochs", 9
     diffsim(*command, "--out", whole)
-    for again in [], ["--resume"]:
-        diffsim(*command, "--out", short, "--levelling-only", *again)
-        assert history(short) == [row for row in history(whole) if row["levelling"] == "1"]
-    assert len(history(short)) < 9 and not (short / "summary.json").exists()
-    assert_array_equal(*(storage.load_levelled(f).f.theta for f in (short, whole)))
+    for _ in range(2):
+        diffsim(*command, "--out", broken, "--resume", "--levelling-only")
+        assert history(broken) == [row for row in history(whole) if row["levelling"] == "1"]
+    assert 2 < len(history(broken)) < 9 and not (broken / "summary.json").exists()
+    assert_array_equal(*(storage.load_levelled(f).f.theta for f in (broken, whole)))
 
     def export_warns():
         capsys.readouterr()
-        diffsim("export", short, "--plumed", tmp_path / "bias.dat")
+        diffsim("export", broken, "--plumed", tmp_path / "bias.dat")
         return "train on with --resume" in capsys.readouterr().out
 
     assert export_warns()
-    diffsim(*command, "--out", short, "--resume")
-    assert history(short) == history(whole) and not export_warns()
+    diffsim(*command, "--out", broken, "--resume", "--workers", 2)
+    assert history(broken) == history(whole) and not export_warns()
+    assert json.loads((broken / "summary.json").read_text("utf-8"))["unphysical_replicas"] == 0
 
 
-def test_abf_alone_needs_a_run_that_has_it(pdbs, tmp_path, refused):
-    command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", *QUICK, "--out", tmp_path
-    assert "skips ABF" in refused(*command, "--levelling-only", "--exact")
-    assert not any(tmp_path.iterdir())
+def test_a_molecule_resumes_only_as_itself(pair, molecule_run, refused):
+    line = refused("train", *pair[::-1], "--out", molecule_run, "--resume")
+    assert "another pair of structures" in line
+
+
+@pytest.mark.parametrize(
+    "flags, cause", [("--levelling-only --exact", "skips ABF"), ("--replicas 100000000", "memory")]
+)
+def test_a_training_that_cannot_be_done_writes_nothing(flags, cause, pair, tmp_path, refused):
+    assert cause in refused("train", *pair, *flags.split(), "--out", tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
 @pytest.mark.slow
-def test_a_script_can_stop_after_abf(pdbs, tmp_path):
-    files = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
-    cost = train_molecule(*files, tmp_path, budget=100_000, levelling_only=True)
+def test_a_script_can_stop_after_abf(pair, tmp_path):
+    cost = train_molecule(*pair, tmp_path, budget=30_000, levelling_only=True)
     assert {row["levelling"] for row in history(tmp_path)} == {"1"}
-    assert 0 < cost["force_evaluations"] < 100_000 and storage.load_levelled(tmp_path)
+    assert 0 < cost["force_evaluations"] < 30_000 and storage.load_levelled(tmp_path)
 
 
 @pytest.mark.slow
-def test_a_spent_budget_is_said_and_can_be_raised(pdbs, tmp_path, capsys, no_figures):
-    command = "train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", tmp_path, *QUICK[2:]
+def test_a_spent_budget_is_said_and_can_be_raised(pair, tmp_path, capsys, no_figures):
+    command = "train", *pair, "--out", tmp_path, *QUICK[2:]
     diffsim(*command, "--budget", 10_000)
     assert "fell short" in capsys.readouterr().out
     first = history(tmp_path)
@@ -98,11 +88,11 @@ def test_a_spent_budget_is_said_and_can_be_raised(pdbs, tmp_path, capsys, no_fig
 
 
 @pytest.mark.slow
-def test_alanine_crosses_with_no_flags_and_has_its_free_energy(pdbs, tmp_path):
-    diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", tmp_path)
+def test_alanine_crosses_with_no_flags_and_has_its_free_energy(pair, tmp_path):
+    diffsim("train", *pair, "--out", tmp_path, "--evaluation-replicas", 200)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert min(summary["success_forward"], summary["success_backward"]) >= 0.9
-    assert summary["force_evaluations"] < 5e6 and summary["unphysical_replicas"] <= 8
+    assert summary["force_evaluations"] < 5e6 and summary["unphysical_replicas"] <= 4
     diffsim("free-energy", tmp_path, "--basin", 1, 0, 2.3, "--tolerance", 0.1)
     found = json.loads((tmp_path / "free_energy.json").read_text("utf-8"))
     assert abs(found["delta_f"] - 2.64) < 0.3 and found["rungs"]["lambda"] == [1]
@@ -142,12 +132,6 @@ def test_transitions_open_as_trajectories(molecule_run, tmp_path):
 
 
 @pytest.mark.slow
-def test_too_many_replicas(pdbs, tmp_path, refused):
-    files = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
-    assert "memory" in refused("train", *files, "--replicas", 10**8, "--out", tmp_path / "run")
-    assert not (tmp_path / "run").exists()
-
-
 def test_bad_pairs(pdbs, tmp_path, refused, monkeypatch):
     from peptides import write_pdb
 
