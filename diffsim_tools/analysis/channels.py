@@ -55,14 +55,16 @@ class Ruler:
             return []
         alike = (joins[:, None] == joins).all(axis=2)
         distance = np.where(alike, self.between(tops, tops), np.inf)
-        # Each steps to the nearest denser one within half the way, until none is left to step to.
         density = (np.exp(-2 * distance**2) @ weight).argsort().argsort()  # as ranks, with no ties
-        uphill = np.where((density > density[:, None]) & (distance < 1.5), distance, np.inf)
-        peak = np.where(
-            np.isfinite(uphill).any(axis=1), uphill.argmin(axis=1), np.arange(len(weight))
-        )
-        while (peak[peak] != peak).any():
-            peak = peak[peak]
+        # Quick shift (Vedaldi and Soatto, 2008): each steps to the nearest denser one in reach.
+        # Only peaks take the longer step, or the flank of one channel would draw in the next.
+        peak = every = np.arange(len(weight))
+        for reach in 0.75, 1.5:
+            uphill = (density > density[:, None]) & (distance < reach) & (peak == every)
+            step = np.where(uphill, distance, np.inf).argmin(axis=1)
+            peak = np.where(uphill.any(axis=1), step, every)[peak]
+            while (peak[peak] != peak).any():
+                peak = peak[peak]
         groups = [np.flatnonzero(peak == n) for n in np.unique(peak)]
         size = [max(len(rows) / len(peak), weight[rows].sum() / weight.sum()) for rows in groups]
         large = [g for g, n in zip(groups, size, strict=True) if n >= min(SMALLEST, max(size))]

@@ -22,7 +22,7 @@ class TransitionState(NamedTuple):
 @dataclass(frozen=True)
 class Mechanism:
     case: Case  # with limits that take in the paths
-    flat: bool  # whether the frames were sampled under the flat bias, and not the trained one
+    bias: str  # that frames were sampled under: "spread" (the flat one), "windows" or "trained"
     dynamics: Langevin  # of the shots,
     states: States  # where they end,
     longest_shot: float  # and the fs after which they are given up

@@ -28,7 +28,7 @@ def report(m: Mechanism) -> dict[str, Any]:
         "temperature": dynamics.temperature,
         "friction": dynamics.friction,
         "longest_shot": m.longest_shot,
-        "bias": "spread" if m.flat else "trained",
+        "bias": m.bias,
         "labels": case.labels,
         "wells_over": [case.labels[n] for n in m.states.over],
         "ranking": [
@@ -149,7 +149,7 @@ def _of_channels(m: Mechanism) -> str:
         listed += [f"no shares are given, as {m.no_shares}"] * bool(m.no_shares)
     if tens := round(10 * (m.stepwise or 0)):
         listed += [f"about {10 * tens}% of the transitions stop in an intermediate"]
-    if m.case.molecule and not m.flat:
+    if m.case.molecule and m.bias == "trained":
         listed += ["only the routes that training took were tried, so there may be a lower one"]
     return f"Over {_axes(m)}, {found} {'; '.join(listed)}."
 

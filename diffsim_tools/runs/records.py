@@ -65,6 +65,10 @@ class Journal:
             if self.own.exists():
                 self._read()
 
+    @property
+    def finished(self) -> bool:
+        return self.path == self.own and bool(self.stored)
+
     def _read(self) -> bool:
         with reading(self.path, self.REMEDY) as (meta, arrays):
             if matches := meta["key"] == self.key and "stages" in meta:

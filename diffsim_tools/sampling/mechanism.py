@@ -90,7 +90,7 @@ def study(
     case, xi = framed(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
     return Mechanism(
         case=case,
-        flat=flat,
+        bias="windows" if sampler.ladder.windows else "spread" if flat else "trained",
         dynamics=shooter.dynamics,
         states=shooter.states,
         longest_shot=shooter.limit * shooter.dynamics.time_step,

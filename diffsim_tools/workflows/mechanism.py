@@ -13,7 +13,6 @@ import numpy as np
 from bookkeeping import Map
 from diffsim import Langevin
 from diffsim_tools.analysis.basins import find_states
-from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.mechanism_report import plane_rows, report
 from diffsim_tools.analysis.mixing import equilibration
@@ -29,7 +28,7 @@ from diffsim_tools.sampling.equilibrium import NoFrames, Sampler, aim_at
 from diffsim_tools.sampling.mechanism import study
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.states import States
-from diffsim_tools.workflows.equilibrium import Sampling, begin_sampling, check_positive
+from diffsim_tools.workflows.equilibrium import TALL, Sampling, begin_sampling, check_positive
 from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
 from potentials import Composed
 
@@ -85,53 +84,54 @@ def mechanism_of(
     stage: Callable[[str], object] = lambda name: None,
     folder: Path | None = None,
 ) -> Mechanism:
-    """Frames come from the flat bias in `folder`, which leads over every pass, or else from the
+    """Frames come from the sampling in `folder`, which leads over every low pass, or else from the
     trained `bias`, which keeps to the one or two that training found."""
     stage("walkers")
     budget, temperature = 0.3 * shooting_budget(case, effort), dynamics.temperature
-    flat = _under_the_flat_bias(folder, case, temperature, effort, seed, map) if folder else None
+    shared = _at_equilibrium(folder, case, temperature, effort, seed, map) if folder else None
     kept, journal = None, None
     if folder:
         theta = hashlib.sha256(storage.load_bias(folder).f.theta.tobytes()).hexdigest()
-        kept = folder, flat.identity if flat else [theta, temperature]
+        kept = folder, shared.identity if shared else [theta, temperature]
         journal = Journal(folder, "mechanism", [kept[1], dynamics.friction, effort, steps, seed])
     driver, states = Driver(map, journal), States.of_case(case)
-    if flat:
-        exchange = flat.exchange
+    if shared:
+        exchange = shared.exchange
     else:
         system = case.restrained(for_sampling(case.system, temperature, bool(case.molecule)))
         walkers = 2 * int(np.clip(budget / 45_000, 4, 128))
         driver.run(exchange := Sampler(case, system, walkers, seed).under_only(bias, budget))
     assert (record := exchange.state.record)
     walks, began = record.xi[:, :, -1], np.arange(record.xi.shape[1]) % 2
-    if not (np.abs(states.progress(walks) - began) > 0.5).any():  # none got even halfway
+    if not shared and not (np.abs(states.progress(walks) - began) > 0.5).any():  # none got halfway
         raise NoPaths(temperature)
 
     stage("committor")
-    samples = exchange.state.samples(equilibration(record, states)[0] if flat else len(walks) // 5)
-    if flat:  # under the trained bias, the wells have too few frames to show their basins
+    discard = equilibration(record, states)[0] if shared else len(walks) // 5
+    samples = exchange.state.samples(discard)
+    if shared:  # under the trained bias, the wells have too few frames to show their basins
         states = find_states(case, samples)[0]
     parts = case, exchange, samples, states, dynamics, effort, steps, seed, map
     sampler = begin_shots(*parts, kept)
-    found = study(case, sampler, walks, bool(flat), effort, driver, seed, stage)
+    found = study(case, sampler, walks, bool(shared), effort, driver, seed, stage)
     sampler.fire.driver.close()
     if journal:
         journal.discard()
     failures = found.failures + int(exchange.state.copies.failures.sum())
-    spent = found.force_evaluations + (flat.driver.evaluations if flat else 0)
+    spent = found.force_evaluations + (shared.driver.evaluations if shared else 0)
     return replace(found, failures=failures, force_evaluations=spent)
 
 
-def _under_the_flat_bias(
+def _at_equilibrium(
     folder: Path, case: Case, temperature: float, effort: float, seed: int, map: Map
 ) -> Sampling | None:
-    """If the run has such a bias, and walkers cross under it. Frames that have already given a
-    free energy are enough as they are, and so the shots of a rate serve here too."""
+    """As for a rate: under the flat bias if walkers cross, or in umbrella windows. Unless it is far
+    too short, a finished sampling is taken as it is, so that the shots from it serve again."""
     if not storage.load_levelled(folder):
         return None
     parts, budget = (folder, case, temperature, seed, map), 0.4 * shooting_budget(case, effort)
     try:
-        sampling = begin_sampling(*parts, lambda *_: None, budget=budget)
+        sampling = begin_sampling(*parts, lambda *_: None, budget=budget, windows_above=TALL)
         aim_at(sampling.goal, exchange := sampling.exchange, driver := sampling.driver)
     except NoFrames:
         return None
@@ -139,8 +139,7 @@ def _under_the_flat_bias(
         driver.save()
         log.info("Walkers seldom cross under the flat bias, so the trained one is used")
         return None
-    judged = effort <= 1 and exchange.cost() and exchange.state.record
-    if not (judged and analyse(case, exchange.state, 0).within(sampling.goal.tolerance)):
+    if not (sampling.journal.finished and driver.evaluations > budget / 3):
         driver.run(exchange)
     driver.close()
     return sampling

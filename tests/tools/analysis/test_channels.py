@@ -30,3 +30,11 @@ def test_no_shares_if_walkers_keep_to_their_channels_or_few_reach_one():
     assert "seldom brings" in shares(visits, few, (9, 1))
     assert "seldom brings" in shares(visits, few, (3, 1), flat=True)
     assert shares(visits, few, (9, 1), flat=True) == [0.9, 0.1]
+
+
+def test_a_few_paths_between_two_channels_do_not_join_them():
+    y = np.array([-0.5, -0.3, -0.3, -0.2, 0.7, 0.9, *np.linspace(1.0, 1.5, 12)])
+    tops, joins = np.column_stack([0 * y, y]), np.tile([0, 1], (len(y), 1))
+    paths = Paths(tops, None, joins, [np.array([[-1, 0], top, [1, 0]]) for top in tops])
+    _, lower = Ruler(three_holes(friction=20)[0], paths).groups(tops, joins, np.ones(len(y)))
+    assert lower.tolist() == [0, 1, 2, 3]
