@@ -26,7 +26,7 @@ from bias import Bias, PeriodicNetwork
 from descriptors import Dihedrals
 from diffsim_tools import export_plumed, openmm_force
 from diffsim_tools.cli.guard import command
-from diffsim_tools.molecules.openmm_system import KJ, NM
+from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.runs.storage import save_bias
 
 STEPS = 300  # in a round

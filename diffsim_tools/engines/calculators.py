@@ -163,11 +163,6 @@ def calculator_engine(
     if not named and (isinstance(calculator, type) or not hasattr(calculator, "get_forces")):
         raise InputError(f"`calculator` is not an ASE calculator; give one, or {GFN2!r}")
     if multiplicity is None:
-        if named and electrons % 2:  # more often a forgotten charge than a radical
-            raise InputError(
-                f"with a charge of {charge} the molecule has an odd number of electrons; give its "
-                "`charge` if it is an ion, or a `multiplicity` of 2 if it is a radical"
-            )
         multiplicity = 1 + electrons % 2
     if not 0 <= multiplicity - 1 <= electrons or (electrons - multiplicity) % 2 == 0:
         raise InputError(

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.custom_forces import network_force, table_force
 from diffsim_tools.export.one_frame import OneFrame
 from diffsim_tools.export.periodic import Whole
 from diffsim_tools.export.source import Source, advise, load_source
-from diffsim_tools.molecules.openmm_system import KJ, NM
 from potentials import Potential, Sum
 
 NAME = "diffsim"

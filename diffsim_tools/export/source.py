@@ -14,10 +14,10 @@ import numpy as np
 from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.periodic import Routes, Whole
 from diffsim_tools.export.placement import checked, locate
-from diffsim_tools.molecules.openmm_system import KJ, NM
 from diffsim_tools.runs.files import reading
 from diffsim_tools.runs.storage import load_bias, load_finished, load_levelled
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffsim_tools.engines.system_tables import KJ
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.source import Source
-from diffsim_tools.molecules.openmm_system import KJ
 
 CELLS = {1: 1024, 2: 256, 3: 64}  # along each descriptor, by how many there are
 PROBES = 2000  # random points at which the error is measured

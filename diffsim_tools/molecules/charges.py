@@ -65,7 +65,7 @@ def check_assumed(structure: Structure, lowest: int) -> None:
     """A calculator runs whatever it is given, so a neutral singlet is assumed only if it fits.
     Where no multiplicity is stated, `lowest` is the least that the calculator's electrons allow."""
     path, charge = structure.path, structure.charge
-    if structure.multiplicity is None and lowest > 1:
+    if structure.multiplicity is None and lowest > 1:  # likelier a lost charge than a radical
         raise InputError(
             f"with a charge of {charge or 0} the molecule has an odd number of electrons; give its "
             "`charge` if it is an ion, or a `multiplicity` of 2 if it is a radical"

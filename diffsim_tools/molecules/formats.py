@@ -12,7 +12,7 @@ import numpy as np
 from scipy.io import netcdf_file
 from scipy.spatial import KDTree
 
-from diffsim_tools.engines.openmm import NM
+from diffsim_tools.engines.system_tables import NM
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules import drawings
 from diffsim_tools.molecules.elements import UNKNOWN, from_name, symbol_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.engines.native import check_against
-from diffsim_tools.engines.openmm import KJ, NM, OpenMM  # noqa: F401
+from diffsim_tools.engines.openmm import OpenMM
 from diffsim_tools.engines.system_tables import (
     Lacking,
     angle_rows,

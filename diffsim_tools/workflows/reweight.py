@@ -10,9 +10,9 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import in_pieces
 from diffsim_tools.analysis.reweighting import Reweighted, reweighted
+from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.export.source import Source, load_source
-from diffsim_tools.molecules.openmm_system import KJ, NM
 from diffsim_tools.runs.storage import load_bias, load_case, load_levelled
 from diffsim_tools.workflows.equilibrium import check_positive
 from diffsim_tools.workflows.free_energy import basin_range

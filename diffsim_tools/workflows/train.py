@@ -19,7 +19,7 @@ from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.dihedrals import named_dihedrals
-from diffsim_tools.setup.effort import Effort, effort_for, minutes
+from diffsim_tools.setup.effort import BUDGET, Effort, effort_for, minutes
 from diffsim_tools.setup.prepare import digest_of
 from diffsim_tools.training.recipe import plan
 from diffsim_tools.workflows.run import Run, inputs_of
@@ -31,12 +31,12 @@ log = logging.getLogger(__name__)
 
 
 def announce(molecule: Molecule, budget: int | None, machine: Machine) -> None:
-    """Say how long another program's forces will take, before any of that time is spent."""
-    if molecule.engine:
+    """Say how long dear forces will take, before any of that time is spent."""
+    if molecule.engine and effort_for(molecule).budget < BUDGET:  # else overheads take the time
         effort, workers = _effort(molecule, budget), machine.count(2)
         log.info(
             f"At about {molecule.engine.cost:,.0f} µs a force, the budget is {effort.budget:.1e} "
-            f"evaluations. Expect up to {minutes(molecule, effort, workers)} minutes on "
+            f"evaluations. Expect up to {minutes(molecule, effort, workers)} min on "
             f"{workers} core{'s' * (workers > 1)}"
         )
 
