@@ -77,7 +77,7 @@ def valence_term(molecule: Any, types: Any) -> Potential:
 
 def _torsions(molecule: Any, types: Any) -> dict[tuple[int, ...], list[float]]:
     """V₁, V₂ and V₃ for each four atoms, about bonds with no straight end."""
-    found = {}
+    found: dict[tuple[int, ...], list[float]] = {}
     for j, k in _bonds(molecule):
         ends = molecule.GetAtomWithIdx(j), molecule.GetAtomWithIdx(k)
         if not all(map(_can_twist, ends)):

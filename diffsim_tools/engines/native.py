@@ -24,6 +24,9 @@ class OfDistances(Composed):
     f: Any
     descriptor: Distances
 
+    def __init__(self, f: Any, pairs: Distances) -> None:
+        super().__init__(f, pairs)
+
     def hvp(self, x: Array, v: Array) -> Array:
         # Each pair's vector u feels g = a u, with a = (∂f/∂r)/r. So dg = a du + u da.
         xp, pairs = module_of(x), self.descriptor
