@@ -17,6 +17,7 @@ _HOMES = {
     "find_free_energy": "workflows.free_energy",
     "find_mechanism": "workflows.mechanism",
     "find_rate": "workflows.rate",
+    "find_barriers": "screening",
     "find_bias": "workflows.find_bias",
     "load_bias": "runs.storage",
     "load_molecule": "molecules.loading",

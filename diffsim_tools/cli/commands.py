@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 from diffsim_tools.cli.guard import command
 from diffsim_tools.cli.options import Parser
+from diffsim_tools.workflows.run import _version
 
 COMMANDS = {
     "example": (__name__, "run one of the paper's examples"),
+    "barriers": ("diffsim_tools.cli.barriers", "from a SMILES to each slow motion and its barrier"),
     "train": ("diffsim_tools.cli.train", "train a bias between two conformers of a molecule"),
     "free-energy": ("diffsim_tools.cli.free_energy", "ΔF, a surface and the long-lived states"),
     "rate": ("diffsim_tools.cli.rate", "rates, half-lives and ΔG‡"),
@@ -26,6 +28,7 @@ def _choose(
     parser.add_argument("name", choices=names, metavar="NAME", help="one of " + ", ".join(names))
     rest = parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see NAME -h")
     rest.required = False  # argparse would report an empty remainder as missing
+    parser.add_argument("--version", action="version", version=f"diffsim {_version('diffsim')}")
     options = parser.parse_args(argv)
     return options.name, options.rest
 

@@ -37,6 +37,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--steps", int, 1, 10**8, "sample for this many steps, whatever the error")
     parser.number("--ladders", int, 4, 4096, "independent walkers, or ladders of them")
     parser.number("--time-step", float, 0.01, 100, "in fs (default: the longest that is stable)")
+    parser.calculator_flag()
     parser.seed_flag()
     parser.machine_flags()
     options = parser.parse_args(argv)

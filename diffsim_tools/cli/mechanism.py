@@ -37,6 +37,7 @@ def main(argv: Sequence[str] | None) -> None:
             effort=options.effort,
             steps=options.steps,
             seed=options.seed or 0,
+            calculator=options.calculator,
             workers=machine.workers,
             mpi=machine.mpi,
             stage=stage,

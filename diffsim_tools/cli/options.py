@@ -46,6 +46,9 @@ class Parser(argparse.ArgumentParser):
     def seed_flag(self) -> None:
         self.number("--seed", int, 0, 2**32, "of all the randomness (default: 0)")
 
+    def calculator_flag(self, help: str = "again, if the run's forces are an ASE one's") -> None:
+        self.add_argument("--calculator", metavar="NAME", help=help)
+
     def shot_flags(self, friction: float) -> None:
         """Of a command that shoots from the frames of a run."""
         self.add_argument("run", type=Path, help="the folder of a training run")
@@ -57,6 +60,7 @@ class Parser(argparse.ArgumentParser):
         self.seed_flag()
         self.number("--workers", int, 1, 10**6, "processes (default: one for each core, up to 8)")
         self.switch("--mpi", "use the ranks of `mpiexec python -m mpi4py.futures` as workers")
+        self.calculator_flag()
         self.set_defaults(backend="numpy")
 
     def machine_flags(self) -> None:

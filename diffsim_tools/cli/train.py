@@ -7,6 +7,7 @@ from pathlib import Path
 from diffsim_tools.cli.options import training_options, training_parser
 from diffsim_tools.cli.training import show_levelling, shown
 from diffsim_tools.engines.adapter import EnginePotential
+from diffsim_tools.engines.named import FORMS
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.setup.prepare import prepare
@@ -28,7 +29,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--topology", type=Path, metavar="FILE", help=text)
     parser.add_argument("--solvent", choices=["implicit"], help="water, by OBC2 (default: vacuum)")
     parser.number("--dielectric", float, 1, 1e6, "of another implicit solvent (water's is 78.5)")
-    parser.add_argument("--calculator", choices=["gfn2-xtb"], help="forces that can break bonds")
+    parser.calculator_flag(f"forces that can break bonds: {FORMS}")
     parser.switch("--keep-order", "take one molecule in two atom orders for a reaction")
     parser.number("--charge", int, -99, 99, "in all (default: the file's)")
     parser.number("--multiplicity", int, 1, 99, "2S + 1 (default: the file's, or 1)")
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None) -> None:
     dihedral, budget = options.dihedral or [], options.budget and int(options.budget)
     announce(molecule, budget, options.machine)
     if options.resume:
-        run = resumed_run(options.out, molecule, given, dihedral, budget)
+        run = resumed_run(options.out, molecule, given, dihedral, budget, options.calculator)
     else:
         case = prepare(molecule, given, dihedral, options.temperature or 300.0, options.seed)
         run = new_run(options.out, case, options.seed, budget)

@@ -12,12 +12,12 @@ from scipy import constants
 from diffsim_tools.engines.adapter import Call, Failed, Memory
 from diffsim_tools.engines.electrons import atoms_for, check_state, electron_count, in_state
 from diffsim_tools.engines.lent import Lent, parts_of
+from diffsim_tools.engines.named import GFN2, named_calculator
 from diffsim_tools.errors import InputError, brief, require
 
 EV = constants.eV * constants.N_A / constants.calorie / 1000  # kcal/mol
 HARTREE = constants.value("Hartree energy in eV") * EV
 BOHR = constants.value("Bohr radius") / constants.angstrom
-GFN2 = "gfn2-xtb"
 NEAR = 0.2  # Å. After a longer move it is another structure, whose SCF starts afresh.
 
 
@@ -95,7 +95,7 @@ class Ase:
         if self.lent is None:
             raise InputError(
                 f"the forces came from the ASE calculator {self.name}, which a run folder cannot "
-                "hold; from Python, give it again as `calculator`"
+                "hold; give it again as `calculator`"
             )
         lent, state = self.lent, (self.charge, self.multiplicity)
         atoms = atoms_for(lent.parts, self.numbers, *state)
@@ -157,9 +157,8 @@ def calculator_engine(
     calculator: Any, numbers: tuple[int, ...], charge: int, multiplicity: int | None
 ) -> Xtb | Ase:
     """The engine for a calculator's name or for an ASE calculator, in a state that can exist."""
+    calculator = named_calculator(calculator)
     named, electrons = isinstance(calculator, str), electron_count(calculator, numbers, charge)
-    if named and calculator.lower() != GFN2:
-        raise InputError(f"`calculator` {calculator!r} is not known; give {GFN2}")
     if not named and (isinstance(calculator, type) or not hasattr(calculator, "get_forces")):
         raise InputError(f"`calculator` is not an ASE calculator; give one, or {GFN2!r}")
     if multiplicity is None:

@@ -1,0 +1,58 @@
+"""What a barrier means at the bench: a half-life, and whether two forms can be kept apart."""
+
+import math
+from typing import Any
+
+from diffsim_tools.analysis.rates import eyring
+from langevin import KB
+
+SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "minutes": 60}
+SECONDS |= {"hours": 3600, "days": 86_400, "years": 31_557_600}
+# Of a motion, the best first. A height is that of a saddle's energy, with no entropy.
+ESTIMATES = "refined_barrier", "refined_height", "barrier", "height"
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit that it fills."""
+    unit = ["fs", *(name for name, size in SECONDS.items() if size <= seconds)][-1]
+    return f"{float(f'{seconds / SECONDS[unit]:.2g}'):g} {unit}"
+
+
+def laplante_class(barrier: float) -> int:
+    """After LaPlante and others (ChemMedChem 6, 505, 2011)."""
+    return 1 if barrier < 20 else 2 if barrier <= 30 else 3
+
+
+def best_estimate(motion: dict[str, Any]) -> float:
+    return next(motion[name] for name in ESTIMATES if motion[name] is not None)
+
+
+def lifetime(motion: dict[str, Any], temperature: float, racemises: bool) -> dict[str, Any]:
+    """Each turn of one molecule also cancels another's rotation of light, so a sample racemises at
+    twice the rate. No rate is made from a saddle's height alone."""
+    barrier = best_estimate(motion)
+    rate = math.exp((eyring(0, temperature) - barrier) / (KB * temperature))
+    known = motion["barrier"] is not None and rate > 1e-300
+    return {
+        "rate": rate if known else None,
+        "half_life": math.log(2) / rate / (1 + racemises) if known else None,
+        "half_life_of": "racemisation" if racemises else "turn",
+        "laplante_class": laplante_class(barrier),
+    }
+
+
+def verdict(motions: list[dict[str, Any]]) -> str:
+    """One compound or two? A form that lies higher lasts only as long as its own way back."""
+    if not motions:
+        return "One compound: it has no slow motion."
+    parting = [motion for motion in motions if not motion["exchange"]]
+    if not parting:
+        return "One compound: its slow motions only exchange like atoms."
+    barrier, label = max(
+        (best_estimate(m) - max(m["product_energy"], 0), m["label"]) for m in parting
+    )
+    return (
+        "One compound: its conformers interconvert too fast to be separated (class 1).",
+        f"Two forms that interconvert slowly, over the {label} (class 2).",
+        f"Two compounds that stay apart, parted by the {label} (class 3).",
+    )[laplante_class(barrier) - 1]
