@@ -121,14 +121,13 @@ def estimate(
 
 def _doubts(found: dict[str, Any]) -> list[str]:
     """Why a rate should not be believed, each with what to do."""
-    reasons, more = [], "give a larger `budget`, which goes on from here"
+    reasons, more = [], "give a larger `budget`"
     if found["effective_paths"] < FEWEST_PATHS:
         count = int(found["effective_paths"])
         reasons.append(f"only {count} paths carry the flux, of {FEWEST_PATHS} needed: {more}")
     elif found["effective_groups"] < FEWEST_GROUPS or not (found["relative_error"] or 1) < 0.5:
         reasons.append(
-            "too few independent walkers reached the pass: run `diffsim free-energy` with a "
-            "smaller `tolerance`, and then this again"
+            "too few independent walkers reached the pass: give a smaller `tolerance`"
         )
     if (share := found["unfinished_share"]) > UNFINISHED:
         reasons.append(f"{share:.0%} of the shots ended in no state: allow them more `steps`")

@@ -41,8 +41,9 @@ def main(argv: Sequence[str] | None) -> None:
 
 def duration(seconds: float) -> str:
     """In the largest unit that it fills."""
-    unit = ["fs", *(name for name, length in SECONDS.items() if length <= seconds)][-1]
-    return f"{float(f'{seconds / SECONDS[unit]:.2g}'):g} {unit}"
+    rounded = {name: float(f"{seconds / length:.2g}") for name, length in SECONDS.items()}
+    unit = ["fs", *(name for name, value in rounded.items() if value >= 1)][-1]
+    return f"{rounded[unit]:.4g} {unit}"
 
 
 def _report(r: dict[str, Any], folder: Path) -> None:

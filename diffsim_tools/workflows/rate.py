@@ -16,6 +16,7 @@ from diffsim_tools.analysis.basins import find_states
 from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
 from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
+from diffsim_tools.errors import InputError
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.folders import locked
@@ -62,8 +63,7 @@ def find_rate(
     It shoots until the relative error is under `tolerance`, or the shots have spent `budget`. The
     same call goes on where it stopped.
     """
-    limits = {"tolerance": tolerance, "budget": budget, "steps": steps}
-    check_positive(temperature=temperature, friction=friction, **limits)
+    _check(budget, tolerance=tolerance, steps=steps, temperature=temperature, friction=friction)
     folder, started = Path(run_dir), time.perf_counter()
     case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
     dynamics = true_dynamics(case, temperature, friction)
@@ -102,11 +102,17 @@ def estimate_rate(
 ) -> Rate:
     """The rates between the wells of `system` under its own dynamics, with a bias from
     `find_bias` or from `train`."""
-    check_positive(tolerance=tolerance, budget=budget, steps=steps)
+    _check(budget, tolerance=tolerance, steps=steps)
     case, dynamics = Case.of_system(system), replace(system.dynamics, launch_temperature=None)
     goal = Goal(KB * dynamics.temperature * tolerance / 2, 4e7)
     sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
     return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
+
+
+def _check(budget: float | None, **others: float | None) -> None:
+    check_positive(budget=budget, **others)
+    if budget and budget < 1e5:
+        raise InputError("the `budget` cannot pay for the first few shots; give 1e5 or more")
 
 
 def _sample(
@@ -147,9 +153,11 @@ def _shoot(
 ) -> Rate:
     before, usual = sampled.force_evaluations, shooting_budget(case)
     costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
+    costs["umbrella_windows"] = sampled.details["umbrella_windows"]
     if sampled.warnings:
-        remedy = " (`diffsim free-energy` takes these choices, and this command then goes on)"
-        return Rate([warning + remedy for warning in sampled.warnings], before, costs)
+        remedy = ": train further, or first run `diffsim free-energy` with a larger `budget`"
+        reasons = ", and ".join(warning.split(":")[0] for warning in sampled.warnings)
+        return Rate([reasons + remedy], before, costs)
     samples, budget = sampled.samples, budget or usual
     states, state = find_states(case, samples)
     progress("shots", 0)
@@ -175,6 +183,6 @@ def _shoot(
     if found.reliable and not costs["converged"] and not enough:
         log.warning(
             f"The shots' budget of {budget:.1e} force evaluations is spent before the error is "
-            f"under {tolerance:.0%}; a larger `budget` goes on from here"
+            f"under {tolerance:.0%}; give a larger `budget`"
         )
     return replace(found, details={**found.details, **costs})

@@ -1,0 +1,82 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from barriers import Curve, on_a_line
+from helpers import diffsim
+
+from bias import Bias
+from diffsim_tools import InputError, estimate_rate, find_rate
+from diffsim_tools.runs.storage import load_case
+from langevin import KB, TIME_UNIT
+
+KT, FRICTION = KB * 300, 400.0
+TWO_WELLS = np.array([4, 0, -8, 0.5, 0])
+THREE_WELLS = np.array([30, 0, -60, 0, 30, 0, 0])
+
+
+def overdamped_rates(curve):
+    """In 1/s, by Kramers's integral from x = −1 to 1, with the exact committor q."""
+    x, dx = np.linspace(-2, 2, 4001, retstep=True)
+    u = curve.energy(x[:, None]) / KT
+    resistance, p = np.cumsum(np.exp(u) * (np.abs(x) < 1)) * dx, np.exp(-u) * dx
+    q, D = resistance / resistance[-1], KT / TIME_UNIT**2 / (FRICTION / 1000)  # Å²/fs
+    return 1e15 * D / resistance[-1] / np.array([p @ (1 - q), p @ q])
+
+
+def on(coefficients):
+    case = on_a_line(Curve(*coefficients), FRICTION, time_step=0.5)
+    return case.system, Bias(Curve(*-0.8 * coefficients))
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "between"),
+    [(TWO_WELLS, 0), pytest.param(THREE_WELLS, 1, marks=pytest.mark.slow)],
+)
+def test_rates_are_those_of_kramers(coefficients, between):
+    found = estimate_rate(*on(coefficients))
+    assert found.reliable and found.details["intermediates"] == between
+    for way, exact in zip(["forward", "backward"], overdamped_rates(Curve(*coefficients)), strict=True):
+        assert abs(math.log(getattr(found, f"rate_{way}") / exact)) < math.log(1.4)
+
+
+@pytest.mark.slow
+def test_a_rate_from_shots_that_end_nowhere_is_withheld():
+    found = estimate_rate(*on(TWO_WELLS), steps=100, budget=1e5)
+    assert not found.reliable and found.rate_forward is None and found.barrier_backward is None
+    assert any("`steps`" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize("name", ["tolerance", "budget", "steps"])
+def test_a_limit_that_cannot_be_kept_is_refused(name):
+    with pytest.raises(InputError, match=f"`{name}`"):
+        estimate_rate(*on(TWO_WELLS), **{name: 10 if name == "budget" else 0})
+
+
+@pytest.mark.slow
+def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(tmp_path, capsys):
+    Chem = pytest.importorskip("rdkit.Chem.AllChem")
+    mol = Chem.AddHs(Chem.MolFromSmiles("CN(C)C=O"))
+    Chem.EmbedMolecule(mol, randomSeed=1)
+    for name, angle in ("a.sdf", 0), ("b.sdf", 180):
+        Chem.SetDihedralDeg(mol.GetConformer(), 0, 1, 3, 4, angle)
+        Chem.MolToMolFile(mol, str(tmp_path / name))
+    run, pair = tmp_path / "run", (tmp_path / "a.sdf", tmp_path / "b.sdf")
+    diffsim("train", *pair, "--out", run, "--levelling-only", "--budget", 3e4, "--workers", 1)
+
+    def stop(name, share):
+        if name == "shots" and share:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        find_rate(run, budget=4e5, progress=stop)
+    diffsim("rate", run, "--budget", 4e5, "--workers", 1)
+    assert "half-life" in capsys.readouterr().out
+    found = json.loads((run / "rate.json").read_text(encoding="utf-8"))
+    assert found["reliable"] and found["umbrella_windows"] and len(found["states"]) == 2
+    assert (run / found["states"][0]["structure"]).exists()
+    assert found["force_evaluations"] - found["sampling_evaluations"] <= 4e5
+    assert abs(found["barrier_forward"] - found["barrier_backward"]) < 0.4
+    saddle = load_case(run).saddles[0].energy
+    assert abs(found["barrier_forward"] - saddle) < 1.5
