@@ -36,7 +36,7 @@ SEEDS = 20
 
 
 def count(system: System, cores: Cores, replicas: int, steps: int) -> dict[str, Any]:
-    """Transitions each way, over the time for which replicas were last in the core that they left."""
+    """Transitions each way, over the time for which replicas were last in the core they left."""
     rng = np.random.default_rng(1)
     x = np.concatenate([well.draw(rng, replicas // 2) for well in system.wells])
     last, left, time = np.repeat([-1, 1], replicas // 2), np.zeros(2), np.zeros(2)

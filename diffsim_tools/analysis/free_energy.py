@@ -79,7 +79,8 @@ def analyse(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"
         ) from failure
     mixed = mixing(gathered, states)
-    warnings = gaps(samples) if ladder.windows else doubts(mixed, record.B.shape[1], settled)
+    windows, copies = ladder.windows, record.B.shape[1]
+    warnings = gaps(windows, samples) if windows else doubts(mixed, copies, settled)
     if (failed := mixed["failed_share"]) > 0.05:
         warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not found.error < (most := (1 if ladder.windows else 0.42) * kT):

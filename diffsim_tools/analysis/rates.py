@@ -126,9 +126,7 @@ def _doubts(found: dict[str, Any]) -> list[str]:
         count = int(found["effective_paths"])
         reasons.append(f"only {count} paths carry the flux, of {FEWEST_PATHS} needed: {more}")
     elif found["effective_groups"] < FEWEST_GROUPS or not (found["relative_error"] or 1) < 0.5:
-        reasons.append(
-            "too few independent walkers reached the pass: give a smaller `tolerance`"
-        )
+        reasons.append("too few independent walkers reached the pass: give a smaller `tolerance`")
     if (share := found["unfinished_share"]) > UNFINISHED:
         reasons.append(f"{share:.0%} of the shots ended in no state: allow them more `steps`")
     return reasons

@@ -57,9 +57,10 @@ class Hamiltonians:
         return self.alpha < 1
 
     def energies(self, U0: Array, B: Array, xi: Array = None) -> Array:
-        """Each frame's energy over kT under each, less U₀/kT, as (Hamiltonians, frames)."""
+        """Each frame's energy over kT under each, less U₀/kT, as (Hamiltonians, frames). Windows
+        need ξ of their own dihedrals."""
         u = (self.alpha[:, None] - 1) * U0 + (self.alpha * self.lam)[:, None] * B
-        return (u + self.windows.energies(xi) if self.windows else u) / self.kT
+        return (u + self.windows.at(*self.windows.offsets(xi)).T if self.windows else u) / self.kT
 
 
 @dataclass(frozen=True)

@@ -6,54 +6,61 @@ from typing import Self
 import numpy as np
 
 from array_module import Array, module_of
-from descriptors import wrap
+
+
+def on_circles(xi: Array, symmetry: Array) -> Array:
+    """φ = (cos nξ, sin nξ)/n for dihedrals that repeat n times in a turn. Near a point it measures
+    distance as ξ does, and it has no seam."""
+    xp, turned = module_of(xi), symmetry * xi
+    return xp.concatenate([xp.cos(turned) / symmetry, xp.sin(turned) / symmetry], axis=1)
 
 
 @dataclass(frozen=True)
 class Windows:
-    """W = ½ κ s² − g s + q², where d = ξ − c is the offset from a window's centre.
+    """W = ½ κ s² − g s + h q + q², where d = φ − c is the offset from a window's centre.
 
-    s = t·d is the offset along the path's tangent, and g cancels the path's slope. q = Σ b d² is
-    next to nothing nearby, so a replica moves freely across the path. But it shuts out other
-    routes, and the wells, wherever they happen to have the same s.
+    s = t·d is the offset along the path's tangent, and g cancels the path's slope. q = Σ b d²
+    measures the whole offset. Its square shuts out other valleys and the wells, wherever they have
+    the same s. And h keeps a replica on a ridge from sliding off round a bend of the path.
 
-    As a potential, it puts row n of ξ in window n.
+    As a potential over its dihedrals, it puts row n of ξ in window n.
     """
 
-    centre: np.ndarray  # c, as (windows, descriptors)
+    atoms: np.ndarray  # of the dihedrals
+    symmetry: np.ndarray
+    centre: np.ndarray  # c, as (windows, 2 × dihedrals)
     tangent: np.ndarray  # t, likewise
+    bound: np.ndarray  # b, likewise
     kappa: np.ndarray
     slope: np.ndarray  # g
+    hold: np.ndarray  # h
     height: np.ndarray  # U₀ at the centre, in kcal/mol
-    bound: np.ndarray  # b, for each descriptor
-    symmetry: np.ndarray  # how often each descriptor repeats in a turn
 
     def tiled(self, copies: int) -> Self:
         rows = np.tile(np.arange(len(self.kappa)), copies)
-        own = "centre", "tangent", "kappa", "slope", "height"
-        return replace(self, **{name: getattr(self, name)[rows] for name in own})
+        return replace(self, **{k: a[rows] for k, a in list(vars(self).items())[2:]})
 
-    def _offsets(self, xi: Array) -> tuple[Array, Array, Array]:
-        d = wrap(self.symmetry * (xi - self.centre)) / self.symmetry
-        return d, (d * self.tangent).sum(axis=-1), (d * d) @ self.bound
+    def _own(self, xi: Array) -> tuple[Array, Array, Array, Array]:
+        """φ, d, s and q."""
+        d = (phi := on_circles(xi, self.symmetry)) - self.centre
+        return phi, d, (self.tangent * d).sum(axis=1), (self.bound * d * d).sum(axis=1)
+
+    def offsets(self, xi: Array) -> tuple[Array, Array]:
+        """s and q of every frame in every window, as (frames, windows)."""
+        phi, t, b, c = on_circles(xi, self.symmetry), self.tangent, self.bound, self.centre
+        q = phi**2 @ b.T - 2 * phi @ (b * c).T + (b * c * c).sum(axis=1)
+        return phi @ t.T - (t * c).sum(axis=1), q
+
+    def at(self, s: Array, q: Array) -> Array:
+        return (self.kappa * s / 2 - self.slope) * s + (self.hold + q) * q
 
     def energy(self, xi: Array) -> Array:
-        _, s, q = self._offsets(xi)
-        return (self.kappa * s / 2 - self.slope) * s + q * q
+        return self.at(*self._own(xi)[2:])
 
     def gradient(self, xi: Array) -> Array:
-        # ∇s = t and ∇q = 2bd.
-        d, s, q = self._offsets(xi)
-        along = (self.kappa * s - self.slope)[:, None] * self.tangent
-        return along + 4 * q[:, None] * self.bound * d
-
-    def hvp(self, xi: Array, v: Array) -> Array:
-        # Along v, s changes by t·v, d by v, and q by 2bd·v.
-        d, _, q = self._offsets(xi)
-        along = (self.kappa * (self.tangent * v).sum(axis=1))[:, None] * self.tangent
-        return along + 4 * self.bound * (q[:, None] * v + 2 * ((d * v) @ self.bound)[:, None] * d)
-
-    def energies(self, xi: Array) -> Array:
-        """Of every frame in every window, as (windows, frames)."""
-        pieces = [self.energy(xi[n : n + 500, None]).T for n in range(0, len(xi), 500)]
-        return module_of(xi).concatenate(pieces, axis=1)
+        # ∂W/∂φ = (κs − g) t + 2(h + 2q) bd. As ξ grows, each (φ₁, φ₂) moves along n (−φ₂, φ₁).
+        phi, d, s, q = self._own(xi)
+        by_phi = (self.kappa * s - self.slope)[:, None] * self.tangent
+        by_phi += 2 * (self.hold + 2 * q)[:, None] * self.bound * d
+        n = xi.shape[1]
+        return self.symmetry * (by_phi[:, n:] * phi[:, :n] - by_phi[:, :n] * phi[:, n:])

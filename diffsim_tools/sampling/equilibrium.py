@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bias import Bias
+from descriptors import Dihedrals
 from diffsim import System
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.analysis.mixing import SEGMENT, Gathered
@@ -84,7 +85,9 @@ class Sampler:
         """Each copy has them all. They start at rest in their minima, which take half the heat."""
         assert placed.windows and placed.frames is not None
         ones, kT = np.ones(len(placed.frames)), KB * self.system.dynamics.temperature
-        none = Composed(Harmonic(0, 0), self.case.descriptor)
+        none = Composed(
+            Harmonic(0, 0), Dihedrals(placed.windows.atoms, placed.frames.shape[1] // 3)
+        )
         ladder = Hamiltonians(ones, 0 * ones, kT, placed.windows)
         exchange = self.under(none, ladder, every=15)
         exchange.state.copies.x[:] = placed.frames

@@ -11,7 +11,7 @@ the flanks of the wells, where training never went:
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,7 +153,7 @@ def _exchange(
 ) -> _Segment:
     xp, shape, hot = get_module(backend), copies.walker.shape, bool(ladder.hot.any())
     alpha, lam = np.tile(ladder.alpha, shape[0]), np.tile(ladder.lam, shape[0])
-    f = ladder.windows.tiled(shape[0]) if ladder.windows else Scaled(bias.f, lam)
+    f: Any = ladder.windows.tiled(shape[0]) if ladder.windows else Scaled(bias.f, lam)
     U = biased(system.potential, Composed(f, bias.descriptor))
     U, system, bias, ladder = place((Scaled(U, alpha) if hot else U, system, bias, ladder), xp)
     x, p, walker, swaps, failures = (a.reshape(len(lam), *a.shape[2:]) for a in copies)
@@ -166,8 +166,8 @@ def _exchange(
         failures += mover.revive(system.wells)
         B = bias.energy(mover.x)
         U0 = system.potential.energy(mover.x) if hot else 0 * B
-        xi = system.wells[0].descriptor.at(mover.x).value
-        source = swap(ladder.energies(U0, B, xi), n % 2, mover.noise.random(len(lam)))
+        xi, held = (part.descriptor.at(mover.x).value for part in (system.wells[0], bias))
+        source = swap(ladder.energies(U0, B, held), n % 2, mover.noise.random(len(lam)))
         mover.reorder(source)
         walker, swaps = walker[source], swaps + (source > xp.arange(len(lam)))
         rows.append((mover.x.copy(), xi[source], U0[source], B[source], walker))

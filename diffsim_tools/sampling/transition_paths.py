@@ -6,6 +6,7 @@ where that leaves the outcome in doubt. A poor fit costs shots, but does not cha
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -49,6 +50,18 @@ def shooter_for(
     return Shooter(case.system.potential, dynamics, states, block, limit)
 
 
+class Enrichment:
+    """ln of how many times more often the ladder gave a frame than U₀ alone would, over the bias's
+    descriptors. Shots note it down as they would an energy."""
+
+    def __init__(self, ladder: Hamiltonians, f: np.ndarray, bias: Composed) -> None:
+        self.ladder, self.f, self.bias = ladder, f, bias.f
+
+    def energy(self, xi: np.ndarray) -> np.ndarray:
+        B, cold = self.bias.energy(xi), ~self.ladder.hot
+        return logsumexp(self.f[cold, None] - self.ladder.energies(0 * B, B, xi)[cold], axis=0)
+
+
 class PathSampler:
     """`samples` were taken under `bias` and its `ladder`. The survey is made at once, and `budget`
     sets the sizes of all volleys. With `shorten`, shots get the time that a first few needed."""
@@ -64,7 +77,12 @@ class PathSampler:
         driver: Driver,
         seed: int,
     ) -> None:
-        self.samples, self.ladder, self.bias = samples, ladder, bias
+        enrichment: Any = Enrichment(ladder, samples.f, bias)
+        self.samples, self.ladder, self.bias = (
+            samples,
+            ladder,
+            Composed(enrichment, bias.descriptor),
+        )
         self.fire, self.rng = Shooting(shooter, driver, (seed, 1)), np.random.default_rng(seed)
         states, no_paths = shooter.states, NoPaths(shooter.dynamics.temperature)
         self.between = np.flatnonzero(states.of(samples.xi) == NOWHERE)
@@ -88,8 +106,8 @@ class PathSampler:
         self.origins: list[np.ndarray] = []
         self.volleys: list[Shots] = []
         self._log_frequencies: list[np.ndarray] = []
-        B = in_pieces(bias.energy, samples.x[self.between])
-        rows = np.column_stack([samples.xi[self.between], B])
+        noted = in_pieces(self.bias.energy, samples.x[self.between])
+        rows = np.column_stack([samples.xi[self.between], noted])
         self._log_s = np.full(len(samples.xi), -np.inf)
         self._log_s[self.between] = self.log_s(rows)
 
@@ -108,12 +126,10 @@ class PathSampler:
         return float(2 * np.minimum(shots.steps, limit).mean())
 
     def log_s(self, rows: np.ndarray) -> np.ndarray:
-        """ln s at rows (ξ, B). s is the doubt about the outcome, times how much the bias enriched
-        such frames. So the frames in doubt are picked alike, however little they weigh."""
+        """ln s at rows (ξ, ln enrichment). s is the doubt about the outcome, times the enrichment.
+        So the frames in doubt are picked alike, however little they weigh."""
         doubt = self.committor.doubt(rows[:, :-1]) ** 2 + 0.002  # never 0: the fit may miss a pass
-        cold = ~self.ladder.hot
-        u = self.ladder.energies(0 * rows[:, -1], rows[:, -1], rows[:, :-1])[cold]
-        return np.log(doubt) + logsumexp(self.samples.f[cold, None] - u, axis=0)
+        return np.log(doubt) + rows[:, -1]
 
     def aim(self) -> Aimed:
         """One more volley, from frames picked with a chance w·s. Returns all of them so far."""

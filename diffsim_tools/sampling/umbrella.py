@@ -16,14 +16,17 @@ from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 from scipy.sparse.csgraph import connected_components
 
 from bookkeeping import Map
-from descriptors import describe, difference
-from diffsim_tools.analysis.windows import Windows
+from descriptors import Dihedrals, difference
+from diffsim_tools.analysis.windows import Windows, on_circles
 from diffsim_tools.case import Case, Saddle
 from diffsim_tools.dynamics.time_step import hessian
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.matching import Graph, least_change, match
 from diffsim_tools.states import differing, widths
 
-STRIDE = 0.08  # rad of the descriptors in a step downhill, at most
-WIDEST = 0.25  # rad: a window's standard deviation along a level path
+STRIDE = 0.15  # rad of all the dihedrals together in a step downhill, at most
+WIDEST = 0.4  # rad: a window's standard deviation along a level path
+STRAY = 0.17  # rad by which a dihedral swings across the path
 MINOR = 3.0  # kT above the easiest route, past which another carries too little to sample
 
 
@@ -31,7 +34,7 @@ class Descent(NamedTuple):
     """Down both sides of a saddle, from one minimum to another."""
 
     x: np.ndarray
-    slope: np.ndarray  # of U₀, for each radian of the descriptors
+    slope: np.ndarray  # of U₀, for each radian of the way
 
 
 @dataclass
@@ -46,9 +49,9 @@ class PlaceWindows:
 
     def __init__(self, case: Case, kT: float) -> None:
         self.case, self.kT, self.state = case, kT, Placed()
-        wells = case.system.wells
-        self.differ = differing(wells)
-        self.radius = max(2 * float(np.linalg.norm(widths(wells)[self.differ])), 2 * WIDEST)
+        assert case.molecule
+        self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
+        self.dihedrals, self.symmetry = _dihedrals(case, self.graph)
 
     @property
     def evaluations(self) -> int:
@@ -62,77 +65,120 @@ class PlaceWindows:
         paths, highest, spent = list[Descent](), math.inf, 0
         for saddle in self.case.saddles:
             if saddle.energy < highest:
-                paths.append(path := path_over(self.case, saddle))
-                spent += path.x.size + len(path.x)
+                back, on = (self._descend(saddle, way) for way in (-1, 1))
+                x = np.concatenate([back.x[::-1], on.x])
+                paths += self._with_images(
+                    Descent(x, np.append(back.slope[::-1], -on.slope)), paths
+                )
+                spent += x.size + len(x)
                 if self._joining(paths):
                     highest = min(highest, saddle.energy + MINOR * self.kT)
         paths = self._joining(paths)
         self.state = Placed(*self._windows(paths), spent) if paths else Placed(evaluations=spent)
 
+    def _phi(self, x: np.ndarray) -> np.ndarray:
+        return on_circles(self.dihedrals.at(x).value, self.symmetry)
+
+    def _descend(self, saddle: Saddle, way: int) -> Descent:
+        """Steepest descent in the dihedrals, with all else relaxed, by the implicit Euler method.
+
+        Each step minimises U₀ + ½ μ |Δξ|², so Δx = −(H + μ JᵀJ)⁻¹ ∇U₀. At its end ∇U₀ = −μ JᵀΔξ:
+        the slope is μ |Δξ|, and a spring along the path alone can hold the molecule there.
+        """
+        x, U = saddle.x + 0.05 * way * saddle.mode, self.case.system.potential
+        unit, frames, slopes = np.eye(len(x)), [], []
+        for _ in range(200):
+            gradient, H = U.gradient(x[None])[0], hessian(U, x)
+            Jt = self.dihedrals.at(np.tile(x, (len(x), 1))).push(unit)
+            drag = Jt @ Jt.T + 0.03 * unit  # a little on what no dihedral sees, such as tumbling
+            for mu in np.geomspace(0.5, 1e5, 40):  # the least that gives a short step downhill
+                try:
+                    step = -cho_solve(cho_factor(H + mu * drag), gradient)
+                except LinAlgError:
+                    continue
+                if max(length := np.linalg.norm(step @ Jt), np.abs(step).max()) < STRIDE:
+                    break
+            frames.append(x := x + step)
+            slopes.append(mu * length)
+            if mu < 0.6 and length < STRIDE / 10:
+                break
+        return Descent(np.array(frames), np.array(slopes))
+
+    def _with_images(self, path: Descent, known: list[Descent]) -> list[Descent]:
+        """A path may end in a well with like atoms exchanged, as when two methyls are geared to
+        the turn. Renumbered, it is another way out of that well. Only what is new is returned."""
+        graph, paths = Graph(self.graph.elements, self.graph.bonds), [path]
+        for end in path.x[[0, -1]]:
+            xi, wells = self.case.descriptor.at(end[None]).value, self.case.system.wells
+            well = min(wells, key=lambda well: float(self._apart(xi, well.mean)[0]))
+            cost = least_change(graph, well.frames[0].reshape(-1, 3), end.reshape(-1, 3))
+            x = path.x.reshape(len(path.x), -1, 3)[:, match(graph, graph, cost)]
+            paths.append(Descent(x.reshape(path.x.shape), path.slope))
+        new: list[Descent] = []
+        for each in paths:
+            phi = self._phi(each.x)[:, None]
+            away = (np.linalg.norm(phi - self._phi(old.x), axis=2) for old in known + new)
+            new += [each] if all(d.min(axis=1).max() > STRIDE for d in away) else []
+        return new
+
+    def _apart(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """In the wells' widths, over the descriptors in which they differ, as a mean square."""
+        d = difference(self.case.descriptor, a, b) / widths(self.case.system.wells)
+        return (d[..., self.differ] ** 2).mean(axis=-1)
+
     def _joining(self, paths: list[Descent]) -> list[Descent]:
         """Those that hang together with both wells. None do until the wells are joined."""
-        descriptor = self.case.descriptor
-        ends = descriptor.at(np.concatenate([path.x[[0, -1]] for path in paths])).value
+        ends = self.case.descriptor.at(np.concatenate([path.x[[0, -1]] for path in paths])).value
         ends = np.concatenate([ends, [well.mean for well in self.case.system.wells]])
-        apart = difference(descriptor, ends[:, None], ends)[..., self.differ]
-        linked, first = np.linalg.norm(apart, axis=2) < self.radius, 2 * np.arange(len(paths))
+        linked, first = self._apart(ends[:, None], ends) < 2.5**2, 2 * np.arange(len(paths))
         linked[first, first + 1] = True
         piece = connected_components(linked)[1]
         return [p for p, n in zip(paths, first, strict=True) if piece[n] == piece[-1] == piece[-2]]
 
     def _windows(self, paths: list[Descent]) -> tuple[Windows, np.ndarray]:
-        descriptor = self.case.descriptor
+        """A window is bounded in the dihedrals that move on its path. One in a minimum takes in all
+        around it, and is bounded only in the descriptors that tell the wells apart."""
         columns = zip(*(self._along(path) for path in paths), strict=True)
-        x, centre, tangent, kappa, slope = map(np.concatenate, columns)
-        symmetry = getattr(descriptor, "symmetry", None)
-        symmetry = np.ones(centre.shape[1]) if symmetry is None else symmetry
-        bound = math.sqrt(self.kT) / self.radius**2 * self.differ
+        x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
+        moves[kappa == 0] = np.pad(self.differ, (0, moves.shape[1] - len(self.differ)))
+        # q² reaches kT at a distance of STRAY in each dihedral, and some widths along the path.
+        across, along = STRAY**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
+        b = math.sqrt(self.kT) / np.where(kappa > 0, across + along, 16 * across)
+        hold = (kappa - self.kT / WIDEST**2).clip(0) / (3 * b)  # most of what a ridge adds to κ
+        parts = centre, tangent, np.tile(moves, 2) * b[:, None], kappa, slope, hold
         height = self.case.system.potential.energy(x)
-        return Windows(centre, tangent, kappa, slope, height, bound, symmetry), x
+        return Windows(self.dihedrals.atoms, self.symmetry, *parts, height), x
 
     def _along(self, path: Descent) -> tuple[np.ndarray, ...]:
-        """Windows are stiff where the path curves down, and 1.5 standard deviations apart."""
-        xi = np.unwrap(describe(self.case.descriptor, path.x[None])[0], axis=0)
-        arc = np.append(0, np.linalg.norm(np.diff(xi, axis=0), axis=1).cumsum())
+        """Windows are stiff where the path curves down, and 1.6 standard deviations apart."""
+        phi = self._phi(path.x)
+        arc = np.append(0, np.linalg.norm(np.diff(phi, axis=0), axis=1).cumsum())
         s, ds = np.linspace(0, arc[-1], 400, retstep=True)
-        xi, slope = (make_interp_spline(arc, y, k=1)(s) for y in (xi, path.slope))
+        phi, slope = (make_interp_spline(arc, y, k=1)(s) for y in (phi, path.slope))
         blur = STRIDE / ds
-        tangent = gaussian_filter1d(np.gradient(xi, ds, axis=0), blur, axis=0)
+        tangent = gaussian_filter1d(np.gradient(phi, ds, axis=0), blur / 2, axis=0)
         curvature = gaussian_filter1d(np.gradient(slope, ds), blur)
-        kappa = self.kT / WIDEST**2 - 1.5 * minimum_filter1d(curvature, int(2 * blur) + 1).clip(
-            max=0
-        )
-        count = cumulative_trapezoid(np.sqrt((kappa + curvature) / self.kT) / 1.5, s, initial=0)
+        kappa = self.kT / WIDEST**2 - 2 * minimum_filter1d(curvature, int(8 * blur)).clip(max=0)
+        stiffness = kappa + 2 / 3 * (kappa - self.kT / WIDEST**2) + curvature  # with that of h
+        count = cumulative_trapezoid(np.sqrt(stiffness / self.kT) / 1.6, s, initial=0)
         at = np.searchsorted(count, np.linspace(0, count[-1], math.ceil(count[-1]) + 1))
-        kappa[[0, -1]] = slope[[0, -1]] = 0  # the ends are minima, and take in all around them
+        slope = gaussian_filter1d(slope, blur)
+        kappa[[0, -1]] = slope[[0, -1]] = 0  # the ends are minima
+        swing = np.hypot(*np.ptp(phi, axis=0).reshape(2, -1))
+        moves = np.tile(swing > swing.max() / 4, (len(at), 1))
         nearest = np.abs(arc - s[at, None]).argmin(axis=1)
-        return path.x[nearest], xi[at], tangent[at], kappa[at], gaussian_filter1d(slope, blur)[at]
+        return path.x[nearest], phi[at], tangent[at], kappa[at], slope[at], moves
 
 
-def path_over(case: Case, saddle: Saddle) -> Descent:
-    back, on = (_descend(case, saddle.x + 0.05 * sign * saddle.mode) for sign in (-1, 1))
-    return Descent(np.concatenate([back.x[::-1], on.x]), np.append(back.slope[::-1], -on.slope))
-
-
-def _descend(case: Case, x: np.ndarray) -> Descent:
-    """Steepest descent in the descriptors, with all else relaxed, by the implicit Euler method.
-
-    Each step minimises U₀ + ½ μ |Δξ|², so Δx = −(H + μ JᵀJ)⁻¹ ∇U₀. At its end ∇U₀ = −μ JᵀΔξ: the
-    slope is μ |Δξ|, and a restraint along the path alone can hold the molecule there.
-    """
-    U, unit, frames, slopes = case.system.potential, np.eye(len(x)), [], []
-    for _ in range(200):
-        gradient, H = U.gradient(x[None])[0], hessian(U, x)
-        J = case.descriptor.at(np.tile(x, (len(x), 1))).push(unit).T
-        for mu in np.geomspace(1, 1e5, 40):  # the least that gives a short step downhill
-            try:
-                step = -cho_solve(cho_factor(H + mu * (J.T @ J + 0.05 * unit)), gradient)
-            except LinAlgError:
-                continue
-            if (length := np.linalg.norm(J @ step)) < STRIDE and np.abs(step).max() < 2 * STRIDE:
-                break
-        frames.append(x := x + step)
-        slopes.append(mu * length)
-        if mu == 1 and length < STRIDE / 10:
-            break
-    return Descent(np.array(frames), np.array(slopes))
+def _dihedrals(case: Case, graph: BondGraph) -> tuple[Dihedrals, np.ndarray]:
+    """The descriptors, and every dihedral about a bond that must turn, is in a ring, or has flat
+    ends. With fewer, a replica could slip off a ridge unseen. And how often each repeats."""
+    assert isinstance(own := case.descriptor, Dihedrals)
+    rows, near = own.atoms.tolist(), graph.neighbours
+    repeats = np.ones(len(rows)) if own.symmetry is None else own.symmetry
+    n = {frozenset(row[1:3]): each for row, each in zip(rows, repeats, strict=True)}
+    turning = {frozenset(row[1:3]) for row in own.atoms[differing(case.system.wells)].tolist()}
+    for j, k in graph.bonds:
+        if {j, k} in turning or graph.in_ring(j, k) or max(len(near[j]), len(near[k])) == 3:
+            rows += [row for row in graph.about(j, k) if row not in rows]
+    return Dihedrals(rows, own.atom_count), np.array([n.get(frozenset(r[1:3]), 1.0) for r in rows])

@@ -91,7 +91,8 @@ def begin_sampling(
             driver.close()
             return None
         log.info(f"Sampling in {len(windows.kappa)} umbrella windows, which lead over the saddles")
-        exchange = replace(sampler, copies=ladders or 8).under_windows(placing.state)
+        free = replace(case.system, dynamics=bath)  # a path may twist what the restraint holds
+        exchange = replace(sampler, system=free, copies=ladders or 8).under_windows(placing.state)
         return Sampling(driver, journal, exchange, aim, True)
 
     if sampling := in_windows(windows_above):

@@ -5,12 +5,11 @@ import pytest
 from barriers import on_the_hill
 from numpy.testing import assert_allclose
 
-from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.basins import committors, find_states
 from diffsim_tools.analysis.mixing import gaps
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
-from diffsim_tools.analysis.windows import Windows
+from diffsim_tools.analysis.windows import Windows, on_circles
 from diffsim_tools.cli.rate import duration
 
 
@@ -43,24 +42,29 @@ def test_a_state_between_the_wells_is_found():
     assert (state[(np.abs(x) < 0.2).all(axis=1)] == 2).all()
 
 
-def windows(centre, rng):
-    count, size = centre.shape
-    numbers = rng.normal(size=(count, size)), *rng.uniform(5, 20, (3, count))
-    return Windows(centre, *numbers, np.arange(1.0, size + 1), np.array([1.0, 2, 1])[:size])
+def test_the_force_of_windows():
+    rng, symmetry = np.random.default_rng(0), np.array([1.0, 2, 3])
+    middle, vectors = rng.uniform(-3, 3, (4, 3)), rng.uniform(0, 1, (2, 4, 6))
+    parts = on_circles(middle, symmetry), *vectors, *rng.uniform(5, 20, (4, 4))
+    W = Windows(np.zeros((3, 4), int), symmetry, *parts)
+    xi, v = np.tile(middle, (2, 1)) + rng.normal(0, 0.3, (8, 3)), rng.normal(size=(8, 3))
+    both = W.tiled(2)
+    change = (both.energy(xi + 1e-6 * v) - both.energy(xi - 1e-6 * v)) / 2e-6
+    assert_allclose((both.gradient(xi) * v).sum(axis=1), change, rtol=1e-6)
+    assert_allclose(W.at(*W.offsets(xi))[np.arange(8), np.arange(8) % 4], both.energy(xi))
 
 
-def test_the_derivatives_of_windows():
-    rng = np.random.default_rng(0)
-    W = windows(rng.uniform(-3, 3, (4, 3)), rng)
-    xi = np.tile(W.centre, (2, 1)) + rng.normal(0, 0.3, (8, 3))
-    check_derivatives(W.tiled(2), xi)
-    assert_allclose(W.energies(xi)[np.arange(8) % 4, np.arange(8)], W.tiled(2).energy(xi))
-
-
-@pytest.mark.parametrize(("last", "joined"), [(0.4, True), (1.5, False)])
-def test_windows_that_do_not_overlap_are_noticed(last, joined):
-    centre, ones = np.array([[0], [0.2], [last]]), np.ones(3)
-    W = Windows(centre, ones[:, None], 60 * ones, 0 * ones, 0 * ones, np.zeros(1), np.ones(1))
-    xi = np.random.default_rng(0).normal(centre, 0.1, (200, 3, 1)).reshape(-1, 1)
-    u = Hamiltonians(ones, 0 * ones, 0.6, W).energies(np.zeros(600), np.zeros(600), xi)
-    assert (gaps(Samples(xi, xi, u, np.arange(600) // 75, np.zeros(3))) == []) == joined
+@pytest.mark.parametrize(
+    ("last", "slipped", "sound"), [(0.4, 0, True), (1.2, 0, False), (0.7, -0.4, False)]
+)
+def test_windows_that_leave_a_gap_are_noticed(last, slipped, sound):
+    middle, one, zero = np.array([[0], [0.2], [last]]), np.ones(1), np.zeros(3)
+    along = on_circles(middle, one), on_circles(middle + math.pi / 2, one), np.zeros((3, 2))
+    W = Windows(np.arange(4)[None], one, *along, zero + 60, zero, zero, zero)
+    xi = np.random.default_rng(0).normal(middle + [[0], [0], [slipped]], 0.1, (200, 3, 1))
+    xi = xi.reshape(-1, 1)
+    x = np.column_stack(
+        [np.tile([1, 0, 0, 0, 0, 0, 0, 0, 1], (600, 1)), np.cos(xi), np.sin(xi), xi**0]
+    )
+    u = Hamiltonians(zero + 1, zero, 0.6, W).energies(np.zeros(600), np.zeros(600), xi)
+    assert (gaps(W, Samples(x, xi, u, np.arange(600) // 75, zero)) == []) == sound

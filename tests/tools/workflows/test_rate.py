@@ -37,7 +37,9 @@ def on(coefficients):
 def test_rates_are_those_of_kramers(coefficients, between):
     found = estimate_rate(*on(coefficients))
     assert found.reliable and found.details["intermediates"] == between
-    for way, exact in zip(["forward", "backward"], overdamped_rates(Curve(*coefficients)), strict=True):
+    for way, exact in zip(
+        ["forward", "backward"], overdamped_rates(Curve(*coefficients)), strict=True
+    ):
         assert abs(math.log(getattr(found, f"rate_{way}") / exact)) < math.log(1.4)
 
 
