@@ -1,7 +1,6 @@
 """Flat-bottom restraints, which the wells do not feel: on distances, to keep a reacting molecule
 together, and on dihedrals, to keep a molecule the isomer that it is."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -95,5 +94,5 @@ class IsomerRestraint(Composed):
 
     def flipped(self, frames: Array) -> Array:
         """Which dihedrals of each replica flipped in any of the (steps, replicas, dof) frames."""
-        away = wrap(describe(self.descriptor, frames) - self.f.rest)
-        return (abs(away) > math.pi / 2).any(axis=0)
+        away = describe(self.descriptor, frames) - self.f.rest
+        return (module_of(away).cos(away) < 0).any(axis=0)

@@ -61,9 +61,9 @@ def compare(
         started, journal = time.perf_counter(), Journal(folder, "hills", [temperature, seed])
         driver = Driver(map, journal, watch=lambda s: progress(len(s.state.history) / segments))
         driver.run(stage := Metadynamics(case, temperature, segments, seed))
-        journal.discard()
         history, seconds = stage.estimates(BINS * FINE), time.perf_counter() - started
         visited = sampled(evaluate(case, bias, Settings(case.steps, 0, 200, seed), map))
+        journal.discard()
     F = -kT * np.log(_probabilities(history, kT))
     F -= F.min()
     side = grid.flood(F, kT)[0]

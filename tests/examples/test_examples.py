@@ -49,9 +49,9 @@ def test_ablations(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mb2d", "mb5d", "alanine"])
-def test_the_examples_succeed_with_no_flags(name, tmp_path):
-    diffsim("example", name, "--out", tmp_path)
+def test_the_examples_succeed_as_they_are(name, tmp_path):
+    diffsim("example", name, "--out", tmp_path, "--evaluation-replicas", 120)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert min(summary["success_forward"], summary["success_backward"]) >= 0.9
     assert max(summary["success_forward_unbiased"], summary["success_backward_unbiased"]) < 0.05
-    assert summary.get("unphysical_replicas", 0) < 6
+    assert summary.get("unphysical_replicas", 0) < 3

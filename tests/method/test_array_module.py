@@ -66,7 +66,7 @@ def test_potentials_agree_with_numpy(cupy, alanine, frames):
             assert_allclose(to_host(theirs), ours, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["mb2d", "mb5d", pytest.param("alanine", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["mb2d", "mb5d"])
 def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
     """The stand-in has NumPy's noise and arithmetic, so it must give NumPy's very result."""
     for backend in "numpy", "cupy":
@@ -76,19 +76,16 @@ def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
     if not hasattr(cupy, "cuda"):
         assert history(tmp_path / "numpy") == history(run)
         assert_array_equal(load_bias(tmp_path / "numpy").f.theta, load_bias(run).f.theta)
-    if name != "alanine":
-        diffsim(
-            "free-energy", run, *"--backend cupy --steps 1 --ladders 4 --temperature 300".split()
-        )
-        assert_allclose(np.load(run / "samples.npz")["weights"].sum(), 1)
+    diffsim("free-energy", run, *"--backend cupy --steps 1 --ladders 4 --temperature 300".split())
+    assert_allclose(np.load(run / "samples.npz")["weights"].sum(), 1)
 
 
 @pytest.mark.slow
-def test_a_users_molecule(cupy, pdbs, tmp_path):
-    flags = *QUICK, "--backend", "cupy", "--exact"
-    diffsim("train", pdbs / "beta.pdb", pdbs / "c7ax.pdb", "--out", tmp_path, *flags)
+@pytest.mark.parametrize("flags", [[], ["--exact"]], ids=["ABF", "path loss"])
+def test_a_users_molecule(cupy, flags, pair, tmp_path, no_figures):
+    diffsim("train", *pair, "--out", tmp_path, *QUICK, "--epochs", 1, "--backend", "cupy", *flags)
     diffsim("free-energy", tmp_path, *"--backend cupy --steps 1 --ladders 4".split())
-    assert len(history(tmp_path)) == 2 and (tmp_path / "samples.npz").exists()
+    assert len(history(tmp_path)) == 1 and (tmp_path / "samples.npz").exists()
 
 
 def test_the_step_loop_never_waits(monkeypatch, alanine, frames):

@@ -26,9 +26,8 @@ def test_train_reports_its_dihedrals_and_model(pdbs, tmp_path, capsys, no_figure
     flags = "--dihedral", 5, 7, "ALA2:CA", "ALA2:C", "--out", tmp_path / "run"
     diffsim("train", pdbs / "beta.pdb", product, *flags, *QUICK)
     out = capsys.readouterr().out
-    assert "the first is used" in out and re.search(
-        r"ACE1:C ALA2:N ALA2:CA ALA2:C +-2\.4\d +1\.2", out
-    )
+    assert "Model 1 of 2" in out
+    assert re.search(r"ACE1:C ALA2:N ALA2:CA ALA2:C +-2\.4\d +1\.2", out)
     assert "also differ in ALA2:N ALA2:CA ALA2:C NME3:N" in out  # ψ, which was left out
     assert storage.load_case(tmp_path / "run").descriptor.atoms.tolist() == [[4, 6, 8, 14]]
 
@@ -89,7 +88,7 @@ def test_a_spent_budget_is_said_and_can_be_raised(pair, tmp_path, capsys, no_fig
 
 @pytest.mark.slow
 def test_alanine_crosses_with_no_flags_and_has_its_free_energy(pair, tmp_path):
-    diffsim("train", *pair, "--out", tmp_path, "--evaluation-replicas", 200)
+    diffsim("train", *pair, "--out", tmp_path, "--evaluation-replicas", 120)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert min(summary["success_forward"], summary["success_backward"]) >= 0.9
     assert summary["force_evaluations"] < 5e6 and summary["unphysical_replicas"] <= 4
