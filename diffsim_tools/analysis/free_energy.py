@@ -62,8 +62,9 @@ def analyse(
     evaluations: int,
     over: Sequence[int] = (),
     basin: Range | None = None,
+    history: bool = True,
 ) -> FreeEnergy:
-    """`evaluations` were spent in all, on ABF too."""
+    """`evaluations` were spent in all, on ABF too. The `history` of ΔF takes as long again."""
     assert (record := gathered.record)
     ladder, states, size = gathered.hamiltonians, States.of_case(case), len(case.labels)
     case, kT = framed(case, record.xi[:, :, ~ladder.hot].reshape(-1, size)), ladder.kT
@@ -105,8 +106,11 @@ def analyse(
         "umbrella_windows": len(ladder.lam) if ladder.windows else 0,
         "time_step": gathered.time_step,
         "failed_forces": int(gathered.copies.failures.sum()),
-        "convergence": [] if warnings else _convergence(gathered, evaluations, every_side, share),
     }
+    early = (
+        _convergence(gathered, evaluations, every_side, share) if history and not warnings else []
+    )
+    details["convergence"] = early
     numbers = found.value, float(found.error), found.interval
     value, error, interval = (None,) * 3 if warnings else numbers
     return FreeEnergy(

@@ -156,13 +156,15 @@ class PlaceWindows:
         s, ds = np.linspace(0, arc[-1], 400, retstep=True)
         phi, slope = (make_interp_spline(arc, y, k=1)(s) for y in (phi, path.slope))
         blur = STRIDE / ds
-        tangent = gaussian_filter1d(np.gradient(phi, ds, axis=0), blur / 2, axis=0)
+        # A warm replica cuts corners, so the tangent is that of the path's broad course.
+        tangent = gaussian_filter1d(exact := np.gradient(phi, ds, axis=0), 4 * blur, axis=0)
+        tangent /= np.linalg.norm(tangent, axis=1, keepdims=True)
         curvature = gaussian_filter1d(np.gradient(slope, ds), blur)
-        kappa = self.kT / WIDEST**2 - 2 * minimum_filter1d(curvature, int(8 * blur)).clip(max=0)
+        kappa = self.kT / WIDEST**2 - 2 * minimum_filter1d(curvature, int(12 * blur)).clip(max=0)
         stiffness = kappa + 2 / 3 * (kappa - self.kT / WIDEST**2) + curvature  # with that of h
         count = cumulative_trapezoid(np.sqrt(stiffness / self.kT) / 1.6, s, initial=0)
         at = np.searchsorted(count, np.linspace(0, count[-1], math.ceil(count[-1]) + 1))
-        slope = gaussian_filter1d(slope, blur)
+        slope = gaussian_filter1d(slope * (exact * tangent).sum(axis=1), blur)
         kappa[[0, -1]] = slope[[0, -1]] = 0  # the ends are minima
         swing = np.hypot(*np.ptp(phi, axis=0).reshape(2, -1))
         moves = np.tile(swing > swing.max() / 4, (len(at), 1))

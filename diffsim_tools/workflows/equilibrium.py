@@ -84,7 +84,7 @@ def begin_sampling(
             return None
         key = [case.structures, temperature, time_step, ladders, seed, backend, steps]
         journal = Journal(folder, "windows", key)
-        aim = goal if budget or steps else replace(goal, budget=flat_effort.budget / 2)
+        aim = goal if budget or steps else replace(goal, budget=flat_effort.budget / 3)
         driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim))
         driver.run(placing := PlaceWindows(case, kT))
         if not (windows := placing.state.windows) or np.ptp(windows.height) < above * kT:

@@ -104,7 +104,7 @@ def estimate_rate(
     `find_bias` or from `train`."""
     _check(budget, tolerance=tolerance, steps=steps)
     case, dynamics = Case.of_system(system), replace(system.dynamics, launch_temperature=None)
-    goal = Goal(KB * dynamics.temperature * tolerance / 2, 4e7)
+    goal = Goal(KB * dynamics.temperature * tolerance * 0.6, 3e7)
     sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
     return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
 
@@ -126,13 +126,17 @@ def _sample(
 ) -> tuple[FreeEnergy, Sampling]:
     """Under the run's bias, or in umbrella windows if the barrier is tall or walkers do not cross.
     A finer `tolerance` for the rate asks as much more of ΔF."""
-    parts, finer = (folder, case, temperature, seed, map, watch), min(tolerance / TOLERANCE, 1)
-    sampling = begin_sampling(*parts, tolerance=0.05 * finer, windows_above=TALL)
+    of_delta_f = KB * temperature * tolerance * 0.6
+    parts = folder, case, temperature, seed, map, watch
+    sampling = begin_sampling(*parts, tolerance=of_delta_f, windows_above=TALL)
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
     if exchange.state.hamiltonians.windows:  # its ΔF adds up the errors of two whole slopes
         goal = replace(goal, tolerance=3 * goal.tolerance)
     found = converge(
-        goal, exchange, driver, lambda: analyse(case, exchange.state, driver.evaluations)
+        goal,
+        exchange,
+        driver,
+        lambda: analyse(case, exchange.state, driver.evaluations, history=False),
     )
     driver.close()
     return found, sampling
