@@ -60,7 +60,7 @@ def for_sampling(system: System, temperature: float, molecule: bool) -> Middle:
     hundred steps."""
     own = system.dynamics
     if not molecule:
-        friction = max(own.friction, 4 / own.time_step)
+        friction = float(np.clip(own.friction * own.time_step, 4, 20)) / own.time_step
         return Middle(own.masses, temperature, friction, None, own.time_step)
     ones, S = np.ones(len(own.masses)), inverse_root_mass(well_hessians(system))
     return Middle(ones, temperature, max(own.friction, 3), None, STEP, S)
