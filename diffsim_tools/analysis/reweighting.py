@@ -12,7 +12,7 @@ from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, sides
 from diffsim_tools.analysis.surfaces import delta_f
 from diffsim_tools.case import Case
-from diffsim_tools.states import PRODUCT, REACTANT, States
+from diffsim_tools.states import PRODUCT, REACTANT
 
 BLOCKS = 16  # stretches of the trajectory, which stand in for independent groups
 
@@ -27,7 +27,7 @@ class Reweighted:
     warnings: list[str]
     weights: np.ndarray  # of each frame without the bias. They add up to 1.
     effective_frames: float
-    crossings: int  # from one well to the other
+    crossings: int  # from one side's well to the other's
     basins: str  # what the product and the reactant are, in words
 
     def __str__(self) -> str:
@@ -61,7 +61,7 @@ def reweighted(
     side_of, basins = sides(framed(case, xi), basin, xi, weights, kT)
     side = side_of(xi)
     found = samples.estimate(lambda weights: delta_f(weights, side, kT))
-    crossings = passages(States.of_case(case).of(xi)[:, None, None] + 1)
+    crossings = _crossings(weights, side)
     fewest = min(effective_count(weights[side == well]) for well in (REACTANT, PRODUCT))
 
     warnings = [*doubts]
@@ -76,3 +76,17 @@ def reweighted(
         warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")
     numbers = (None,) * 3 if warnings else (found.value, float(found.error), found.interval)
     return Reweighted(*numbers, warnings, weights, effective_count(weights), crossings, basins)
+
+
+def _crossings(weights: np.ndarray, side: np.ndarray) -> int:
+    """Between the heaviest frames of each side, which hold nine tenths of its weight.
+
+    A mere step over the boundary would count too many, and the run's own wells know nothing of
+    another solvent, or of a given basin.
+    """
+    well = np.zeros(len(side), int)
+    for n in REACTANT, PRODUCT:
+        if len(own := np.sort(weights[side == n])):
+            least = own[np.searchsorted(own.cumsum(), own.sum() / 10)]
+            well[(side == n) & (weights >= least)] = n + 1
+    return passages(well[:, None, None])

@@ -96,7 +96,7 @@ def test_a_reactions_distances_are_in_nm_and_its_walls_may_be_counted():
     B = 4.184 * bias.energy(x) + 5 * (np.arange(len(x)) < 10)
     by_position = reweight(run, x.reshape(len(x), -1, 3) / 10, B)
     by_distance = reweight(run, bias.descriptor.at(x).value / 10, B)
-    assert by_position.crossings == by_distance.crossings > 30
+    assert by_position.crossings == by_distance.crossings > 15
     assert not any("energies" in warning for warning in by_position.warnings + by_distance.warnings)
 
 
