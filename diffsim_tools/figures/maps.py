@@ -23,7 +23,7 @@ POINTS = 100  # along each axis of a slice through a potential
 
 def panels(count: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(4.8 * count, 4), layout="constrained")
-    return figure, figure.subplots(1, count)
+    return figure, figure.subplots(1, count, gridspec_kw={"wspace": 0.06})
 
 
 def write_png(figure: Figure, file: IO[bytes]) -> None:
