@@ -44,7 +44,8 @@ def find_barriers(
     compounds, calculator = read_compounds(source), named_calculator(refine)
     if refine is not None:
         require("ase", "xtb")
-    name = refine if isinstance(refine, str | None) else type(refine).__name__
+    named = isinstance(refine, str | None)
+    name = refine if named else type(refine).__name__
     settings = float(temperature), seed
     out = Path(out or f"runs/barriers-{_digest(os.fspath(source), *settings)}")
     folder = choose_folder("barriers", out, overwrite=True)
@@ -54,7 +55,7 @@ def find_barriers(
         numbers = tuple(atom.GetAtomicNum() for atom in drawn.GetAtoms())
         charge = sum(atom.GetFormalCharge() for atom in drawn.GetAtoms())
         engine = None if refine is None else calculator_engine(calculator, numbers, charge, None)
-        return Study(compound, place, drawn, smiles, *settings, name, engine, overwrite)
+        return Study(compound, place, drawn, smiles, *settings, name, engine, named, overwrite)
 
     if len(compounds) == 1:
         alone = study(compounds[0], folder)
@@ -65,6 +66,7 @@ def find_barriers(
     else:
         if (folder / "inputs.json").exists() and not overwrite:
             raise InputError(f"{folder} holds one compound; give another `out`, or `overwrite`")
+        (folder / "inputs.json").unlink(missing_ok=True)
         # A folder is named by what it holds, so the list can be edited and then run again.
         stems = (re.sub(r"[^A-Za-z0-9]+", "-", each.name)[:40].strip("-") for each in compounds)
         places = [

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,7 @@ class Study:
     seed: int
     refine: str | None  # the name of the better energy
     engine: Engine | None  # and that energy
+    named: bool  # or else it is a script's own, which may have other settings each time
     overwrite: bool
     workers: int | None = 1
     progress: Callable[[str], object] = str  # told what is under way
@@ -78,8 +80,8 @@ class Study:
             (self.folder / "barriers.json").unlink(missing_ok=True)
             for start in self.folder.glob("*/reactant.sdf"):
                 clear(start.parent, overwrite=True)
-        elif path.exists():
-            stored = _read(path)
+        elif path.exists() or (self.folder / "barriers.json").exists():
+            stored = _read(path) if path.exists() else {}  # a list's folder has none
             if other := [name for name, value in inputs.items() if stored.get(name) != value]:
                 raise InputError(
                     f"{self.folder} holds the barriers for another {other[0]}; give another `out`, "
@@ -92,12 +94,10 @@ class Study:
         if not (path := self.folder / "barriers.json").exists():
             return None
         times = [rate.stat().st_mtime for rate in self.folder.glob("*/rate.json")]
-        fresh, result = max(times, default=0) <= path.stat().st_mtime, _read(path)
-        return (
-            {**result, "name": self.compound.name}
-            if fresh and result["refine"] == self.refine
-            else None
-        )
+        result, stale = _read(path), max(times, default=0) > path.stat().st_mtime
+        if stale or not self.named or result.get("refine", "") != self.refine:
+            return None
+        return {**result, "name": self.compound.name}
 
     def _result(self) -> dict[str, Any]:
         started, slow, fast = time.perf_counter(), [], []
@@ -115,7 +115,7 @@ class Study:
             ends = np.array([self.conformers.x, move.product])
             search = Search(self.graph.molecule.potential, self.graph, ends)
             scans = search.over(move.motion)
-            row = {"kind": move.kind, "atoms": move.atoms, "label": label}
+            row: dict[str, Any] = {"kind": move.kind, "atoms": move.atoms, "label": label}
             row["height"] = float(scans[0].height)
             if scans[0].height < SLOW:
                 fast.append(row)
@@ -182,28 +182,21 @@ class Study:
 
     def _refine(self, row: dict[str, Any], scans: list[Scan]) -> None:
         """Each way's highest saddle is found again, and the lowest of those counts."""
-        tops = [max(scan.saddles, key=lambda s: s.energy) for scan in scans if scan.saddles]
-        tops = [top for top in tops if top.energy < scans[0].height + RIVAL]
-        # One of the same energy is the same, or its mirror image.
-        tops = [
-            b
-            for a, b in zip([None, *tops], tops, strict=False)
-            if not a or abs(b.energy - a.energy) > 0.1
-        ]
-        found, failure = [], "the search found no saddle to start from"
+        tops = [s for scan in scans for s in scan.saddles if s.energy == scan.height]
+        # Two of one energy are the same, or mirror images.
+        gaps = np.diff([-np.inf, *(top.energy for top in tops)])
+        tops = [top for top in compress(tops, gaps > 0.1) if top.energy < row["height"] + RIVAL]
+        found = []
         for top in tops if self.engine else []:
             self.progress(f"{row['label']}: refining")
             try:
-                floor = self._refined_floor
-                energy, x = refined_saddle(self.engine, self.graph, top.x, scans[0].rows)
-                found.append((energy - floor, x))
+                found.append(self._refined(top.x, scans[0].rows))
             except Failed as error:
-                failure = str(error)
-        if self.engine and not found:
-            row["warnings"].append(f"it is not refined: {failure}")
-        height, x = min(
-            found, key=lambda pair: pair[0], default=(None, tops[0].x if tops else None)
-        )
+                row["warnings"].append(f"the saddle at {top.energy:.1f} is not refined: {error}")
+        if self.engine and not tops:
+            row["warnings"].append("nothing is refined: the scans found no saddle to start from")
+        unrefined = None, tops[0].x if tops else None
+        height, x = min(found, key=lambda pair: pair[0], default=unrefined)
         known = None not in (height, row["barrier"])
         row["refined_height"] = height
         row["refined_barrier"] = row["barrier"] + height - row["height"] if known else None
@@ -212,8 +205,13 @@ class Study:
             write_text(self.folder / row["transition_state"], self.conformers.sdf(x))
         row["profile"] = self._profile(scans)
 
+    def _refined(self, start: np.ndarray, rows: list[list[int]]) -> tuple[float, np.ndarray]:
+        assert self.engine is not None
+        floor, (energy, x) = self._floor, refined_saddle(self.engine, self.graph, start, rows)
+        return energy - floor, x
+
     @cached_property
-    def _refined_floor(self) -> float:
+    def _floor(self) -> float:
         assert self.engine is not None
         return refined_minimum(self.engine, self.graph, self.conformers.x)[0]
 

@@ -130,6 +130,8 @@ def test_a_list_keeps_names_as_text_and_goes_on_past_a_failure(tmp_path, sampled
         rows = list(csv.DictReader(file))
     assert rows[0]["name"] == "'" + NAME and rows[0]["barrier"] == "20.5" and rows[1]["error"]
     assert screen(tmp_path) == [amide, boron, methanol] and len(sampled["folders"]) == 1
+    with pytest.raises(InputError, match="another molecule"):
+        find_barriers("CO", tmp_path / "out")
 
 
 @pytest.mark.slow
