@@ -13,7 +13,7 @@ import scipy.sparse
 
 UFUNCS = "abs arctan2 ceil cos divmod exp exp2 isfinite log log1p maximum minimum multiply sin sqrt"
 FUNCTIONS = {
-    **dict.fromkeys(f"{UFUNCS} arccos arcsin subtract tanh matmul".split(), ("out",)),
+    **dict.fromkeys(f"{UFUNCS} arccos arcsin logaddexp subtract tanh matmul".split(), ("out",)),
     **dict.fromkeys("concatenate stack".split(), ("axis",)),
     **dict.fromkeys(
         "arange ascontiguousarray dot einsum empty empty_like full nonzero".split(), ()

@@ -56,7 +56,7 @@ def show_levelling(run: Run, options: argparse.Namespace) -> None:
     print(
         f"{spent(run.progress):.1e} force evaluations of training, {run.seconds:.0f} s in all. "
         f"Next: diffsim free-energy {shlex.quote(str(run.folder))}\n"
-        "For transitions, the mechanism or to export the bias for crossing, first train on: give "
+        "For transitions or to export the bias for crossing, first train on: give "
         "--resume in place of --levelling-only"
     )
 

@@ -54,7 +54,7 @@ def find_mechanism(
     """
     check_positive(temperature=temperature, friction=friction, effort=effort, steps=steps)
     folder = Path(run_dir)
-    case, bias = storage.load_case(folder, calculator), storage.load_finished(folder)
+    case, bias = storage.load_case(folder, calculator), storage.load_bias(folder)
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder):
         with Machine(workers, mpi).pool(tasks=8) as map:
@@ -91,8 +91,7 @@ def mechanism_of(
     shared = _at_equilibrium(folder, case, temperature, effort, seed, map) if folder else None
     kept, journal = None, None
     if folder:
-        theta = hashlib.sha256(storage.load_bias(folder).f.theta.tobytes()).hexdigest()
-        kept = folder, shared.identity if shared else [theta, temperature]
+        kept = folder, shared.identity if shared else [_digest_of_trained(folder), temperature]
         journal = Journal(folder, "mechanism", [kept[1], dynamics.friction, effort, steps, seed])
     driver, states = Driver(map, journal), States.of_case(case)
     if shared:
@@ -120,6 +119,11 @@ def mechanism_of(
     failures = found.failures + int(exchange.state.copies.failures.sum())
     spent = found.force_evaluations + (shared.driver.evaluations if shared else 0)
     return replace(found, failures=failures, force_evaluations=spent)
+
+
+def _digest_of_trained(folder: Path) -> str:
+    """With a warning if its training was stopped, which matters only when this bias is used."""
+    return hashlib.sha256(storage.load_finished(folder).f.theta.tobytes()).hexdigest()
 
 
 def _at_equilibrium(

@@ -26,6 +26,7 @@ from array_module import place, to_host
 from descriptors import Selection, describe
 from diffsim import Langevin
 from diffsim_tools import load_bias
+from diffsim_tools.sampling.floor import floored
 from potentials import MuellerBrown, MuellerBrown5D, biased
 
 
@@ -54,6 +55,7 @@ def cupy(request, monkeypatch):
 def test_potentials_agree_with_numpy(cupy, alanine, frames):
     for U, x in [
         (biased(MuellerBrown(), grid_bias()), model_points(2)),
+        (floored(grid_bias(), 0.0, 0.6), model_points(2)),
         (biased(MuellerBrown5D(), network_bias()), model_points(5)),
         (biased(alanine.potential, periodic_bias()), frames),
     ]:
@@ -82,7 +84,8 @@ def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--exact"]], ids=["ABF", "path loss"])
-def test_a_users_molecule(cupy, flags, pair, tmp_path, no_figures):
+def test_a_users_molecule(cupy, flags, pair, tmp_path, no_figures, monkeypatch):
+    monkeypatch.setattr("diffsim_tools.sampling.flat_bias.ROUNDS", 1)
     diffsim("train", *pair, "--out", tmp_path, *QUICK, "--epochs", 1, "--backend", "cupy", *flags)
     diffsim("free-energy", tmp_path, *"--backend cupy --steps 1 --ladders 4".split())
     assert len(history(tmp_path)) == 1 and (tmp_path / "samples.npz").exists()

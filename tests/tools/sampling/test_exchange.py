@@ -1,10 +1,11 @@
 """Hamiltonian replica exchange, also with another program, whose forces may fail."""
 
 import numpy as np
-from barriers import Bond, FailsWhenTorn, exchange_under, stretching
+from barriers import Bond, Curve, FailsWhenTorn, exchange_under, on_a_line, stretching
 from helpers import grid_bias, model_points
 from numpy.testing import assert_allclose
 
+from bias import Bias
 from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.samples import Hamiltonians
@@ -40,3 +41,14 @@ def test_many_failures_leave_no_number():
     Driver().run(exchange := exchange_under(case, bias, walkers=4))
     found = analyse(case, exchange.state, exchange.evaluations)
     assert found.delta_f is None and any("forces failed" in line for line in found.warnings)
+
+
+def test_an_earlier_stop_would_have_saved_only_its_share_of_the_exchange():
+    case = on_a_line(Curve(1, 0, -2, 0, 0))
+    exchange = exchange_under(case, Bias(Curve(-0.5, 0, 1, 0, 0)), walkers=64)
+    exchange.wanted = 8
+    Driver().run(exchange)
+    found = analyse(case, exchange.state, 1000 + exchange.evaluations)  # as after ABF
+    assert abs(found.delta_f) < 4 * found.delta_f_error
+    half, whole = (row["force_evaluations"] for row in found.details["convergence"][-2:])
+    assert (half, whole) == (1000 + 64 * 1600, 1000 + 64 * 3200)

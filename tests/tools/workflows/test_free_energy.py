@@ -38,6 +38,7 @@ def test_sampling_goes_on_after_an_interruption(tmp_path):
     assert (whole.weights == broken.weights).all() and not (runs[1] / "sampling.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_blow_up_shortens_the_step_for_good(molecule_run, tmp_path, refused, monkeypatch):
     monkeypatch.setattr("diffsim_tools.sampling.flat_bias.ROUNDS", 1)
     runs = [shutil.copytree(molecule_run, tmp_path / name) for name in ("whole", "broken")]
@@ -49,16 +50,6 @@ def test_a_blow_up_shortens_the_step_for_good(molecule_run, tmp_path, refused, m
     assert (find_free_energy(runs[1], **flags).positions == whole.positions).all()
     line = refused("free-energy", runs[0], "--time-step", 100, "--ladders", 4, "--steps", 800)
     assert "lower --time-step" in line
-
-
-def test_an_earlier_stop_would_have_saved_none_of_the_abf(molecule_run, tmp_path, monkeypatch):
-    monkeypatch.setattr("diffsim_tools.sampling.flat_bias.ROUNDS", 1)
-    monkeypatch.setattr("diffsim_tools.analysis.free_energy.doubts", lambda *found: [])
-    run = shutil.copytree(molecule_run, tmp_path / "run")
-    found = find_free_energy(run, ladders=4, steps=400)
-    half, whole = (row["force_evaluations"] for row in found.details["convergence"][-2:])
-    sampled = 4 * 400 * len(found.details["rungs"]["lambda"])
-    assert whole == found.force_evaluations > sampled and whole - half == sampled / 2
 
 
 @pytest.mark.slow

@@ -1,9 +1,10 @@
-"""Run folders that earlier releases wrote open, and go on where they stopped."""
+"""Run folders of every format open, and go on where they stopped."""
 
 import json
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import FIXTURES, ROOT, diffsim, history
 from numpy.testing import assert_allclose
@@ -27,8 +28,8 @@ def test_format_1_still_opens_and_resumes(name, tmp_path, no_figures):
     assert len(history(run)) == 3
 
 
-@pytest.mark.parametrize("name", ["2/paracetamol", "2/reaction", "3/paracetamol"])
-def test_formats_2_and_3_open(name):
+@pytest.mark.parametrize("name", ["2/paracetamol", "2/reaction", "3/paracetamol", "4/paracetamol"])
+def test_later_formats_open(name):
     run = FIXTURES / f"format{name}"
     if name == "2/reaction":
         pytest.importorskip("tblite")
@@ -37,12 +38,13 @@ def test_formats_2_and_3_open(name):
     assert_allclose(load_bias(run).energy(x), expected["bias"], rtol=1e-9)
     assert_allclose(storage.load_levelled(run).energy(x), expected["levelled"], rtol=1e-9)
     assert_allclose(case.system.potential.energy(x), expected["potential"], rtol=1e-6)
+    assert [saddle.energy for saddle in case.saddles] == expected.get("saddles", [])
     assert load_checkpoint(run).recipe.in_abf == (name == "2/paracetamol")
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_formats_2_and_3_resume_and_finish(version, tmp_path, no_figures):
-    """The first was stopped in ABF, and the second in path-loss training."""
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_later_formats_resume_and_finish(version, tmp_path, no_figures):
+    """The first was stopped in ABF, and the others in path-loss training."""
     pytest.importorskip("openmm")
     run = shutil.copytree(FIXTURES / f"format{version}/paracetamol", tmp_path / "run")
     pair = ROOT / "benchmarks/pairs/paracetamol"
@@ -81,3 +83,12 @@ def test_format_2_goes_on_with_fresh_attempts(tmp_path, no_figures):
     with run.working(Machine(1)):
         run.train()
     assert recipe.attempts.age.max() == 1 and (run.bias.f.theta != before).any()
+
+
+def test_a_journal_of_format_4_goes_on(tmp_path):
+    run = shutil.copytree(FIXTURES / "format4/paracetamol", tmp_path / "run")
+    stored = np.load(run / "sampling.npz")["1_record_x"]
+    find_free_energy(run, ladders=4, steps=1200)
+    (finished,) = run.glob("sampling*.npz")
+    frames = np.load(finished)["1_record_x"]
+    assert len(frames) == 3 * len(stored) and (frames[: len(stored)] == stored).all()
