@@ -31,7 +31,7 @@ Cores = Callable[[np.ndarray], np.ndarray]  # frames → −1 in the reactant, 1
 KELVIN = {"alanine": 700, "cyclohexane": 700, "acetamide": 1200, "acetamide-windows": 1200}
 BARRIERS = {"three-hole": 7.0, "Wolfe–Quapp": 7.5}  # in kT
 CASES = [f"{name}_0" for name in KELVIN]
-CASES += ["three-hole_5_0", "Wolfe–Quapp_2_0", "Wolfe–Quapp_200_0"]  # with the friction in 1/ps
+CASES += ["three-hole_5_0", "Wolfe–Quapp_2_0", "Wolfe–Quapp_60_0"]  # with the friction in 1/ps
 SEEDS = 20
 
 
@@ -40,7 +40,10 @@ def count(system: System, cores: Cores, replicas: int, steps: int) -> dict[str, 
     rng = np.random.default_rng(1)
     x = np.concatenate([well.draw(rng, replicas // 2) for well in system.wells])
     last, left, time = np.repeat([-1, 1], replicas // 2), np.zeros(2), np.zeros(2)
-    ready = place((system.potential, system.dynamics, x), np)
+    # Under Eq. 3 positions are cooler than the bath, by (1 + c)/2 for a friction's decay c.
+    bath = system.dynamics
+    bath = replace(bath, temperature=bath.temperature * 2 / (1 + bath.decay))
+    ready = place((system.potential, bath, x), np)
     for n, frames in enumerate(simulate(*ready, steps, rng)):
         for now in cores(frames[::5]):
             if n >= 5:  # by now they are as hot as the bath
@@ -89,13 +92,14 @@ def molecule(name: str, out: Path) -> dict[str, Any]:
     system = replace(case.system, dynamics=Langevin(case.system.dynamics.masses, kelvin, 5))
 
     def xi(frames: np.ndarray) -> np.ndarray:
-        """sin φ, the ring's pucker, or the cosine of the amide's twist."""
+        """The ring's pucker, or else the first two dihedrals as points on circles."""
         values = describe(angles, frames)
         if name == "cyclohexane":
             return (values[..., :6] * np.sign(system.wells[0].mean[:6])).mean(axis=2, keepdims=True)
-        return np.sin(values[..., :1]) if name == "alanine" else np.cos(values[..., :1])
+        return np.concatenate([np.cos(values[..., :2]), np.sin(values[..., :2])], axis=2)
 
-    counted = count(system, near_the_wells(system, xi, 0.15), 256, 40_000)
+    cores = near_the_wells(system, xi, 0.15 if name == "cyclohexane" else 0.6)
+    counted = count(system, cores, 256, 40_000)
     return {"found": [vars(find_rate(run, temperature=kelvin))], **counted}
 
 
@@ -103,7 +107,9 @@ def model(name: str, friction: float) -> dict[str, Any]:
     """The three-hole potential has many seeds, to see how often the interval holds the count."""
     U = replace(MODELS[name], height=BARRIERS[name] * KB * 300 / MODELS[name].barrier)
     found = find_bias(U, U.minima())
-    system = replace(found.system, dynamics=replace(found.system.dynamics, friction=friction))
+    step = min(found.system.dynamics.time_step, 200 / friction)
+    dynamics = replace(found.system.dynamics, friction=friction, time_step=step)
+    system = replace(found.system, dynamics=dynamics)
     seeds = range(SEEDS if name == "three-hole" else 1)
     rates = [vars(estimate_rate(system, found.bias, seed=seed)) for seed in seeds]
     return {"found": rates, **count(system, near_the_wells(system, np.asarray, 0.3), 2000, 25_000)}

@@ -155,6 +155,8 @@ def _shoot(
     kept: tuple[Path, list[Any]] | None = None,
     progress: Progress = lambda name, share: None,
 ) -> Rate:
+    # A step must be short beside the friction's time, or the shots would be too cool.
+    dynamics = replace(dynamics, time_step=min(dynamics.time_step, 200 / (dynamics.friction or 1)))
     before, usual = sampled.force_evaluations, shooting_budget(case)
     costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
     costs["umbrella_windows"] = sampled.details["umbrella_windows"]
