@@ -69,6 +69,7 @@ def study(
     on_barrier = np.flatnonzero(np.take_along_axis(tested, slid.joins, axis=1).min(axis=1) >= 4)
     places = mean_of(case.descriptor, describe(case.descriptor, tops))[on_barrier]
     groups = ruler.groups(places, slid.joins[on_barrier], np.ones(len(places)))
+    groups = [group for group in groups if len(group) > 1] or groups  # a lone path is a stray
     well = WellEnergy(case, shooter.dynamics, int(np.clip(budget / 60_000, 4, 128)), seed)
     driver.run(well)
     channels = [
