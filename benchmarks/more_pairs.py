@@ -15,6 +15,13 @@ PAIRS = {
     "difluorobiphenyl": ("Fc1ccccc1-c1ccccc1F", (1, 6, 7, 12), 55, -55),  # a hindered biaryl
     "butane": ("CCCC", (0, 1, 2, 3), 65, -65),  # mirror images, with a deeper basin between them
     "tetrahydropyran": ("C1CCOCC1", (0, 1, 2, 3), 55, -55),  # one chair to its mirror image
+    "styrene": ("CC(C)=C(C)c1ccccc1C", (1, 3, 5, 10), 90, -90),  # an axis to a double bond
+    "tolylfluorene": ("Cc1ccccc1C1c2ccccc2-c2ccccc21", (1, 6, 7, 8), 120, -60),  # to an sp³ atom
+}
+# Each of these goes to its mirror image.
+MIRRORED = {
+    "anilide": "CC(=O)N(C)c1ccccc1C(C)(C)C",  # an axis to an amide's nitrogen
+    "bridged-lactam": "CN1C(=O)Cc2ccccc2-c2ccccc21",  # a biaryl whose axis is in a ring
 }
 
 
@@ -32,8 +39,24 @@ def conformer(smiles: str, atoms: tuple[int, int, int, int], degrees: float) -> 
     return Chem.Mol(mol, confId=min(mol.GetConformers(), key=miss).GetId())
 
 
+def mirror_images(smiles: str) -> list[Chem.Mol]:
+    """The lowest of some relaxed conformers, and its reflection."""
+    mol = Chem.AddHs(Chem.MolFromSmiles(smiles))
+    rdDistGeom.EmbedMultipleConfs(mol, 40, randomSeed=1)
+    ends = rdForceFieldHelpers.MMFFOptimizeMoleculeConfs(mol, maxIters=2000, mmffVariant="MMFF94s")
+    a, b = (Chem.Mol(mol, confId=ends.index(min(ends))) for _ in "ab")
+    b.GetConformer().SetPositions(a.GetConformer().GetPositions() * [-1, 1, 1])
+    return [a, b]
+
+
+def write(name: str, ends: list[Chem.Mol]) -> None:
+    (folder := Path(__file__).parent / "pairs" / name).mkdir(exist_ok=True)
+    for end, mol in zip("ab", ends, strict=True):
+        Chem.MolToMolFile(mol, str(folder / f"{end}.sdf"))
+
+
 if __name__ == "__main__":
     for name, (smiles, atoms, *angles) in PAIRS.items():
-        (folder := Path(__file__).parent / "pairs" / name).mkdir(exist_ok=True)
-        for end, degrees in zip("ab", angles, strict=True):
-            Chem.MolToMolFile(conformer(smiles, atoms, degrees), str(folder / f"{end}.sdf"))
+        write(name, [conformer(smiles, atoms, degrees) for degrees in angles])
+    for name, smiles in MIRRORED.items():
+        write(name, mirror_images(smiles))

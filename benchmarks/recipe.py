@@ -33,13 +33,18 @@ PEPTIDES = "CYS VAL ALA-SER ALA-VAL".split()
 MIRRORED = "difluorobiphenyl butane tetrahydropyran".split()
 UNSEEN = ["furfural", "dimethylaziridine", "dimethyl-disulfide", *MIRRORED]
 FROM_SDF = "paracetamol methylcyclohexane ibuprofen methyl-acetate butene".split()
+HINDERED = (
+    "binaphthyl aryl-thiazolinone aryl-amide dimethylacetamide cyclohexane butylbiphenyl".split()
+)
+OTHER_AXES = "anilide bridged-lactam styrene tolylfluorene".split()
 ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
     *(f"pair_{name}_{seed}" for name in THREE_SEEDS for seed in range(3)),
     *(f"pair_ALA_{seed}" for seed in range(3, 5)),  # for the free energies
     *(f"pair_{name}_0" for name in PEPTIDES),
-    *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF),
+    *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF + OTHER_AXES),
+    *(f"sdf_{name}_{seed}" for name in HINDERED for seed in range(2)),
     "implicit_ALA_0",
     *(f"example_alanine_{seed}" for seed in range(3)),
     *(f"model_{name}_{seed}" for name in SCALED for seed in range(3)),

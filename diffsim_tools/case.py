@@ -38,6 +38,8 @@ class Case:
     limits: np.ndarray | None = None  # (descriptors, 2): the range of figures and surfaces
     saddles: tuple[Saddle, ...] = ()  # between two conformers, each way round, the lowest first
     searched: int = 0  # the force evaluations that finding them took
+    route: np.ndarray | None = None  # (points, dof): the way over a tall barrier, in no order
+    guided: tuple[int, ...] = ()  # the descriptors in which a crossing keeps close to that
 
     @classmethod
     def of_system(cls, system: System) -> "Case":
@@ -59,7 +61,8 @@ class Case:
     def isomer(self) -> IsomerRestraint | None:
         """On the stereocentres and peptide bonds that the transition leaves alone."""
         wells = self.system.wells
-        if not self.molecule or not (held := BondGraph(self.molecule).rigid_dihedrals(wells)):
+        graph = self.molecule and BondGraph(self.molecule)
+        if not graph or not (held := graph.rigid_dihedrals(wells, self.route)):
             return None
         return IsomerRestraint(Overtwist(mean_of(held, held.at(wells[0].frames).value)), held)
 

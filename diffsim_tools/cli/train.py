@@ -38,7 +38,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     text = "force evaluations that training may spend (default: 1e7, or less for dear forces)"
     parser.number("--budget", float, 1000, 1e15, text, metavar="N")
     parser.switch("--levelling-only", "stop after the first stage, which is all free-energy needs")
-    return training_options("molecule", parser.parse_intermixed_args(argv))
+    options = training_options("molecule", parser.parse_intermixed_args(argv))
+    options.command = ["diffsim", "train", *(argv or [])]
+    return options
 
 
 def main(argv: Sequence[str] | None) -> None:

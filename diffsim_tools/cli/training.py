@@ -13,8 +13,9 @@ from bias import Bias
 from diffsim import BlowUp, Langevin, Settings
 from diffsim_tools.analysis.coordinate import learn_coordinate
 from diffsim_tools.case import Case
+from diffsim_tools.cli.advice import again, flips, obstacle, shortfall
 from diffsim_tools.cli.options import CHANGEABLE, FIXED, with_flags
-from diffsim_tools.training.recipe import DIRECTIONS, spent
+from diffsim_tools.training.recipe import DIRECTIONS, crossings, spent
 from diffsim_tools.workflows.run import Run
 
 
@@ -47,18 +48,22 @@ def shown(run: Run, options: argparse.Namespace) -> Iterator[Run]:
 
         training.draw_run(run)
         run.save_summary()
-    _report(run)
+    _report(run, options)
 
 
 def show_levelling(run: Run, options: argparse.Namespace) -> None:
     with _begun(run, options), _progress_bar(run):
         run.train(abf_only=True)
-    print(
-        f"{spent(run.progress):.1e} force evaluations of training, {run.seconds:.0f} s in all. "
-        f"Next: diffsim free-energy {shlex.quote(str(run.folder))}\n"
-        "For transitions or to export the bias for crossing, first train on: give "
-        "--resume in place of --levelling-only"
-    )
+    print(f"{spent(run.progress):.1e} force evaluations of training, {run.seconds:.0f} s in all")
+    if min(ways := crossings(run.history)):
+        print(f"Next: diffsim free-energy {shlex.quote(str(run.folder))}")
+        print("For transitions or to export the bias for crossing, first train on:")
+    else:
+        print(
+            "Walkers crossed {} times forward and {} backward. ".format(*ways) + obstacle(run.case)
+        )
+        print("The path loss may yet lead them over:")
+    print(f"    {again(run, options)}")
 
 
 @contextmanager
@@ -92,9 +97,8 @@ def _progress_bar(run: Run) -> Iterator[None]:
     def show(epoch: dict[str, float]) -> None:
         text = ", ".join(f"{way} {epoch[f'success_{way}']:.0%}" for way in DIRECTIONS)
         if recipe:
-            ways = (sum(row[f"crossings_{way}"] for row in run.history) for way in DIRECTIONS)
             stage = "ABF" if epoch["levelling"] else "path loss"
-            text = "{}, crossings {}/{}, {}".format(stage, *ways, text)
+            text = "{}, crossings {}/{}, {}".format(stage, *crossings(run.history), text)
         if lost := sum(row.get("lost_replicas", 0) for row in run.history):
             text += f", {lost} lost"
         bar.set_postfix_str(text, refresh=False)
@@ -131,7 +135,7 @@ def report_coordinate(run: Run) -> None:
     draw_coordinate(run, found)
 
 
-def _report(run: Run) -> None:
+def _report(run: Run, options: argparse.Namespace) -> None:
     s = run.summary
     print("              success  95% interval  unbiased")
     for direction in DIRECTIONS:
@@ -142,7 +146,8 @@ def _report(run: Run) -> None:
         print(f"round trips {s['round_trips']:9.1%}")
     if run.case.isomer:
         count = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
-        print(f"{count} replicas flipped a peptide bond or inverted a stereocentre")
+        text = f"{count} replicas flipped a peptide bond or inverted a stereocentre"
+        print(text, *flips(run), sep="\n")
     if run.case.molecule and run.case.molecule.engine and run.case.molecule.engine.fallible:
         lost = s["lost_replicas"]
         print(
@@ -151,12 +156,7 @@ def _report(run: Run) -> None:
         )
     weaker, recipe = min(s["success_forward"], s["success_backward"]), run.state.recipe
     if recipe and recipe.stops and weaker < 0.9:
-        why = "its last test was lucky" if recipe.crossed else "its budget is spent"
-        print(
-            f"Training fell short: {why}, and only {weaker:.0%} cross one way. Train "
-            f"on with --resume --budget {2 * recipe.budget:.0e}, try another --seed, or split the "
-            "transition at a structure between the two"
-        )
+        print(shortfall(run, options, weaker))
     elif weaker < 0.5:
         print("Fewer than half cross: train on with --resume and more --epochs")
     cost = (

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
 
 from descriptors import Angles, Dihedrals, mean_of, wrap
 from diffsim import Well
@@ -83,6 +85,24 @@ class BondGraph:
     def in_ring(self, j: int, k: int) -> bool:
         return k in self.reach(j, without=k)
 
+    def tightest_contact(self, x: np.ndarray) -> tuple[int, int, float] | None:
+        """Of the atoms over three bonds apart, the two that press on each other most, and how far
+        apart they are in Å."""
+        xyz, count = x.reshape(-1, 3), len(self.elements)
+        hops = shortest_path(
+            coo_array((np.ones(len(self.bonds)), np.array(self.bonds).T), (count, count)),
+            directed=False,
+        )
+        contacts = [
+            (i, j, float(np.linalg.norm(xyz[i] - xyz[j])))
+            for i, j in np.argwhere(np.triu(hops) > 3).tolist()
+        ]
+        return min(
+            contacts,
+            key=lambda c: c[2] - usual_length(self.elements[c[0]], self.elements[c[1]]),
+            default=None,
+        )
+
     def stereocentres(self) -> list[int]:
         """Atoms with four neighbours that all differ, by element or by their surroundings."""
         around = [{self.kinds[n] for n in near} for near in self.neighbours]
@@ -106,14 +126,18 @@ class BondGraph:
             for outer in self._heavy(nitrogen, carbon)[:1]
         ]
 
-    def rigid_dihedrals(self, wells: Sequence[Well]) -> Dihedrals | None:
-        """Those of stereocentres and peptide bonds, unless the transition is meant to turn them."""
+    def rigid_dihedrals(
+        self, wells: Sequence[Well], route: np.ndarray | None = None
+    ) -> Dihedrals | None:
+        """Those of stereocentres and peptide bonds, unless the transition is meant to turn them, or
+        its `route` does."""
         count = len(self.elements)
 
         def alike(row: list[int]) -> bool:
             xi = Dihedrals([row], count)
             a, b = (mean_of(xi, xi.at(well.frames).value) for well in wells)
-            return bool(abs(wrap(a - b)[0]) < math.pi / 2)
+            passed = b if route is None else np.append(b, xi.at(route).value)
+            return bool(np.abs(wrap(a - passed)).max() < math.pi / 2)
 
         rows = list(
             filter(alike, [*map(self.handedness, self.stereocentres()), *self.peptide_bonds()])

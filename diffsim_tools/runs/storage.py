@@ -111,11 +111,14 @@ def save_case(folder: Path, case: Case) -> None:
         "dynamics": describe_dynamics(system.dynamics),
         "quantile": reactant.quantile,
         "searched": case.searched,
+        "guided": case.guided,
         **_describe(case.descriptor),
     }
     arrays = {"reactant": reactant.frames, "product": product.frames}
     for part in Saddle._fields:
         arrays[f"saddle_{part}"] = np.array([getattr(saddle, part) for saddle in case.saddles])
+    if case.route is not None:
+        arrays["route"] = case.route
     write_npz(folder / "system.npz", meta, **arrays)
 
 
@@ -135,4 +138,10 @@ def load_case(folder: Path, calculator: Any = None) -> Case:
         case = Case(meta["name"], system, labels, plane, meta["steps"], molecule, walls=walls)
         parts = zip(*(arrays.get(f"saddle_{part}", ()) for part in Saddle._fields), strict=True)
         saddles = tuple(Saddle(x, float(energy), mode) for x, energy, mode in parts)
-        return replace(case, saddles=saddles, searched=int(meta.get("searched", 0)))
+        case = replace(case, saddles=saddles, searched=int(meta.get("searched", 0)))
+        guided = np.arange(len(labels))[meta.get("guided", [])].tolist()
+        return (
+            replace(case, route=arrays["route"], guided=tuple(guided))
+            if "route" in arrays
+            else case
+        )

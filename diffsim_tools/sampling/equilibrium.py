@@ -20,6 +20,7 @@ from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
 from diffsim_tools.sampling.umbrella import Placed
 from diffsim_tools.states import States
 from diffsim_tools.training.abf import Abf
+from diffsim_tools.training.tube import tube_of
 from langevin import KB
 from potentials import Composed, Harmonic
 
@@ -55,7 +56,8 @@ class Sampler:
         eased too, so that their own wells are found."""
         sizes = int(evaluations / ROUNDS / self.copies), block_of(self.system, self.copies)
         parts = self.system, States.of_case(self.case), bias, *sizes, (self.seed, 0, 0, 3)
-        driver.run(stage := Flatten(Abf(*parts, self.backend, spectators=0.5), self.copies))
+        abf = Abf(*parts, self.backend, spectators=0.5, tube=tube_of(self.case))
+        driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()
             raise NoFrames(10 * ROUNDS * stage.cost())

@@ -89,12 +89,7 @@ class Pair:
             return []
         turn = self.turn([first[0], j, k, last[0]])
         if self.is_flat(j, k) and not self.graph.in_ring(j, k):
-            # A flat atom can pucker, and so turn one dihedral while the bond stays as it is.
-            # It cannot turn two. A flat bond that need not turn is left alone, lest it flip.
-            second = [self.turn([i, j, k, m]) for i in first[1:] for m in last[1:]]
-            if turn.change > math.pi / 4:
-                return [turn, *second]
-            return [turn] if self.is_cis_amide(j, k) else []
+            return [turn] if turn.change > math.pi / 4 or self.is_cis_amide(j, k) else []
         ends = (j, first[0]), (k, last[0])
         tips = [end for end, outer in ends if elements[outer] == "H"]  # only hydrogens move
         if any(len(near[end]) == 4 for end in tips) and (j, k) not in self.exchanged:

@@ -47,13 +47,12 @@ def scanned(pair: Pair, search: Search, kT: float) -> tuple[Pair, list[list[Scan
     otherwise, and a real one parts them so, that is the transition, and the pair returned knows it.
     """
     scans = [search.over(motion) for motion in motions_of(pair)]
-    floor = max(search.ends) - search.ends[0]
-    if any(ways[0].height > floor + NONE * kT for ways in scans):
+    if any(ways[0].height > search.floor + NONE * kT for ways in scans):
         return pair, scans
     labelled = replace(pair, exchanged=pair.graph.bonds)
     symmetric = [m for m in motions_of(labelled) if pair.turn(m.rows[0]).symmetry > 1]
     exchanges = [search.over(motion) for motion in symmetric]
-    least = floor + RARE * kT
+    least = search.floor + RARE * kT
     # Beside a ring's flip, a crowded methyl that happens to be turned is not what is meant.
     least = max([least, *(ways[0].height / 2 for ways in exchanges)])
     if not (real := [ways for ways in exchanges if ways[0].height > least]):

@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from array_module import place
 from descriptors import Descriptor, Dihedrals, Distances, difference
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import Case, Saddle
+from diffsim_tools.case import Case
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
@@ -22,6 +23,7 @@ from diffsim_tools.setup.dihedrals import TURNED, Pair, Turn, dihedrals_of, name
 from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
 from diffsim_tools.setup.motions import scanned
 from diffsim_tools.setup.reactions import Reaction
+from diffsim_tools.setup.routes import route_of
 from diffsim_tools.setup.saddles import Search
 from langevin import KB
 from potentials import Potential, Sum
@@ -49,8 +51,7 @@ def prepare(
     rows = named_dihedrals(dihedral, graph)
     reaction = Reaction(molecule, minima)
     descriptor: Dihedrals | Distances
-    saddles: tuple[Saddle, ...] = ()
-    searched = 0
+    found: dict[str, Any] = {}
     if reaction.changed and rows:
         raise InputError(
             "the two structures have different bonds, which no dihedral can change; leave out "
@@ -59,12 +60,7 @@ def prepare(
     if reaction.changed:
         descriptor = Distances(reaction.distances(), len(molecule.atoms))
     else:
-        search = Search(molecule.potential, graph, minima)
-        pair, scans = scanned(Pair(graph, minima), search, KB * temperature)
-        descriptor = _dihedrals(pair, rows)
-        met = [saddle for ways in scans for scan in ways for saddle in scan.saddles]
-        saddles = tuple(s for s in search.found if any(s is other for other in met))
-        searched = search.evaluations
+        descriptor, found = _explored(Pair(graph, minima), rows, KB * temperature)
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
@@ -82,13 +78,31 @@ def prepare(
     plane = int(order[:2].min()), int(order[:2].max())
     system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
     case = Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
-    return replace(case, saddles=saddles, searched=searched)
+    return replace(case, **found)
 
 
-def _dihedrals(pair: Pair, rows: list[list[int]]) -> Dihedrals:
+def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, dict[str, Any]]:
+    """The descriptors, and what the case keeps of the search for saddles."""
+    search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
+    pair, scans = scanned(pair, search, kT)
+    for ways in (ways for ways in scans if np.isfinite(ways[0].height)):
+        label = pair.graph.molecule.label(ways[0].rows[0])
+        log.info(f"The barrier in {label} is about {ways[0].height:.1f} kcal/mol")
+    route = route_of(pair, scans, search, kT)
+    descriptor, found = _dihedrals(pair, given, route.rows if route else []), dict[str, Any]()
+    if route:
+        found = {"route": route.frames, "guided": route.among(descriptor)}
+        scans = [*scans, route.scans]
+    met = {id(saddle) for ways in scans for scan in ways for saddle in scan.saddles}
+    saddles = tuple(saddle for saddle in search.found if id(saddle) in met)
+    return descriptor, {**found, "saddles": saddles, "searched": search.evaluations}
+
+
+def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihedrals:
     """The given dihedrals, or else our choice. Either must see how the structures differ."""
     molecule, ours = pair.graph.molecule, pair.candidates()
-    turns = [pair.turn(row) for row in rows] or ours
+    added = [pair.turn(row) for row in more if row not in [turn.atoms for turn in ours]]
+    turns = [pair.turn(row) for row in rows] or ours + added
     seen = {frozenset(turn.atoms[1:3]) for turn in turns}
     unseen = [t for t in ours if t.change > TURNED and frozenset(t.atoms[1:3]) not in seen]
 

@@ -40,6 +40,7 @@ class Scan(NamedTuple):
     height: float  # kcal/mol above the first minimum: of its highest saddle, or else its own top
     saddles: list[Saddle]
     frames: np.ndarray  # (points, dof)
+    energies: np.ndarray  # at those, above the first minimum
 
 
 class Search:
@@ -48,7 +49,8 @@ class Search:
     def __init__(self, potential: Potential, graph: BondGraph, minima: np.ndarray) -> None:
         self.potential, self.minima, self.evaluations = potential, minima, 0
         self.count, self.found = len(graph.elements), list[Saddle]()
-        self.ends = [self._at(x)[0] for x in minima]
+        self.ends = [self.at(x)[0] for x in minima]
+        self.floor = max(self.ends) - self.ends[0]  # the higher minimum, above the first
         angles = [
             (i, j, k)
             for j, near in enumerate(graph.neighbours)
@@ -61,15 +63,28 @@ class Search:
     def over(self, motion: Motion) -> list[Scan]:
         """Each way from each end, the easiest first."""
         with np.errstate(all="ignore"), threadpool_limits(1):  # threads would reorder the sums
-            scans = [self._scan(motion.rows, way, end) for way in motion.ways for end in (0, 1)]
+            ends = list(zip((1, -1), self.minima, strict=True))
+            scans = [self._scan(motion.rows, s * way, x) for way in motion.ways for s, x in ends]
         return sorted(scans, key=lambda scan: scan.height)
+
+    def onward(self, motion: Motion, x: np.ndarray) -> Scan:
+        """The easiest way from another minimum."""
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            scans = [self._scan(motion.rows, way, x) for way in motion.ways]
+        return min(scans, key=lambda scan: scan.height)
+
+    def path_over(self, saddle: Saddle) -> np.ndarray:
+        """From the minimum on one side of it to that on the other, as (points, dof)."""
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            back, on = (self._descent(saddle.x + way * saddle.mode) for way in (-0.1, 0.1))
+        return np.array([*back[::-1], saddle.x, *on])
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         self.evaluations += len(x) * (2 if isinstance(self.potential, EnginePotential) else 1)
         H = self.potential.hvp(np.tile(x, (len(x), 1)), np.eye(len(x)))
         return (H + H.T) / 2
 
-    def _at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.evaluations += 1
         if isinstance(U := self.potential, EnginePotential):
             energy, gradient = U.energy_and_gradient(x[None])
@@ -84,17 +99,17 @@ class Search:
         columns = [(internal.at(copies).push(unit), k) for internal, k in self._springs]
         return sum((k * Jt @ Jt.T for Jt, k in columns), 0.1 * unit)
 
-    def _scan(self, rows: list[list[int]], way: np.ndarray, end: int) -> Scan:
+    def _scan(self, rows: list[list[int]], way: np.ndarray, start: np.ndarray) -> Scan:
         xi, size = Dihedrals(rows, self.count), np.abs(way).max()
-        w = (-way if end else way) * size / (way @ way)  # s = w·Δξ goes from 0 to `size`
+        w = way * size / (way @ way)  # s = w·Δξ goes from 0 to `size`
         points = max(math.ceil(size / STRIDE), 4)
         # A nudge, since no force leads away from a symmetric structure.
-        frames = [self.minima[end] + np.random.default_rng(0).normal(0, 0.01, self.count * 3)]
-        s, energies = 0.0, [self.ends[end]]
+        frames = [start + np.random.default_rng(0).normal(0, 0.01, self.count * 3)]
+        s, energies = 0.0, [self.at(start)[0]]
         for n in range(1, points + OVERRUN + 1):
             x, energy, moved = self._driven(frames[-1], xi, w, n * size / points - s)
             if not math.isfinite(energy):
-                return Scan(rows, math.inf, [], np.array(frames))
+                return Scan(rows, math.inf, [], np.array(frames), np.array(energies) - self.ends[0])
             frames, energies, s = [*frames, x], [*energies, energy], s + moved
             if n >= points and energy < max(energies):
                 break
@@ -102,7 +117,24 @@ class Search:
         climbed = {n: self._climb(frames[n]) for n in tops}
         heights = [s.energy if s else energies[n] - self.ends[0] for n, s in climbed.items()]
         height = max(heights, default=max(energies) - self.ends[0])
-        return Scan(rows, height, [s for s in climbed.values() if s], np.array(frames))
+        saddles = [saddle for saddle in climbed.values() if saddle]
+        return Scan(rows, height, saddles, np.array(frames), np.array(energies) - self.ends[0])
+
+    def _descent(self, x: np.ndarray) -> list[np.ndarray]:
+        """Steepest descent, preconditioned, in steps of under half a thermal width."""
+        frames, rate, (energy, gradient) = [x], 0.5, self.at(x)
+        for n in range(300):
+            if n % 10 == 0:
+                inverse = np.linalg.inv(self._model(x))
+            size = math.sqrt(gradient @ inverse @ gradient)
+            if not size > (0.05 if n > 30 else 0):  # the top is level too
+                break
+            there = self.at(y := x - inverse @ gradient * min(rate, 0.3 / size))
+            if lower := there[0] < energy:
+                frames.append(x := y)
+                energy, gradient = there
+            rate *= 1.2 if lower else 0.5
+        return frames
 
     def _driven(
         self, x: np.ndarray, xi: Dihedrals, w: np.ndarray, step: float
@@ -114,7 +146,7 @@ class Search:
         S = solve_triangular(L, np.eye(len(x)), lower=True)  # in y, with x + yS, that Hessian is 1
 
         def restrained(y: np.ndarray) -> tuple[float, np.ndarray]:
-            (energy, gradient), now = self._at(x + y @ S), xi.at((x + y @ S)[None])
+            (energy, gradient), now = self.at(x + y @ S), xi.at((x + y @ S)[None])
             past = w @ wrap(now.value - start.value)[0] - step
             pull = SPRING * past * now.pull(w[None])[0]
             return energy + SPRING / 2 * past**2, S @ (gradient + pull)
@@ -128,7 +160,7 @@ class Search:
     def _climb(self, x: np.ndarray) -> Saddle | None:
         """Newton's steps, damped, which go up the softest mode and down all the others."""
         for _ in range(CLIMBS):
-            (energy, gradient), H, Q = self._at(x), self.hessian(x), vibrations(x)
+            (energy, gradient), H, Q = self.at(x), self.hessian(x), vibrations(x)
             if not np.isfinite(H + gradient).all():
                 return None
             curvature, modes = eigh(Q.T @ H @ Q, Q.T @ self._model(x) @ Q)

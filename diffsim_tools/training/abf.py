@@ -5,7 +5,6 @@ on with more, until the bias covers all that lies around the way between the wel
 """
 
 import copy
-import itertools
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -15,22 +14,23 @@ import numpy as np
 from array_module import Array, get_module, place, to_host
 from bias import Bias
 from bookkeeping import Map
-from descriptors import Dihedrals, describe, difference, wrap
-from diffsim import BlowUp, Langevin, System, Well
+from descriptors import describe, difference, wrap
+from diffsim import BlowUp, Langevin, System
 from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, join, take
 from diffsim_tools.dynamics.propagator import Propagator, with_retries
 from diffsim_tools.states import States, differing, typical_width
 from diffsim_tools.training.least_force import Rows, fit, metric, rarity
+from diffsim_tools.training.tube import Tube
 from langevin import KB
 from mlp import Adam
-from potentials import Potential, Sum
+from potentials import Composed, Harmonic, Potential, Sum
 
 LEAST_GAMMA = 8.0
 LEFT = 2.0  # kT of the barrier that the bias leaves, once γ is above its least
 STRIDE = 3  # steps whose forces are averaged into a row. More would blur the force.
 UPDATES = 80  # Adam steps in a round
 MOST_NUMBERS = 4e6  # in the rows that are kept, and saved
-SLACK = 3.0  # a pucker's widths in the well, within which it is flattened
+HOLD = 200.0  # kcal/mol/rad², of the anchors in the first round. It halves with each.
 
 
 @dataclass
@@ -66,6 +66,8 @@ class Abf:
     seed: Seed
     backend: str = "numpy"
     spectators: float = 0.0  # s for the descriptors in which the wells do not differ
+    tube: Tube | None = None
+    anchored: int = 0  # rounds in which walkers are put all along the tube, and held there
 
     def start(self, walkers: int) -> Flattening:
         replicas = Replicas.start(self.system, walkers, self.seed)
@@ -82,7 +84,18 @@ class Abf:
     def round(self, state: Flattening, map: Map, settle: bool = False) -> tuple[Flattening, Walked]:
         """Walk, and fit. The last round should `settle`, with a closer fit."""
         bias, seed = self.bias_of(state.theta), (*self.seed, state.rounds + 1)
-        walked, time_step = self._walk_all(state, bias, seed, map)
+        kT, wells = KB * self.system.dynamics.temperature, self.system.wells
+        differ, hold = differing(wells), None
+        if self.tube:
+            differ[self.tube.over] = True
+        if self.tube and state.rounds < self.anchored:
+            x = np.random.default_rng(seed).choice(self.tube.frames, len(state.walkers.x))
+            state = replace(state, walkers=state.walkers._replace(x=x.astype("f4")))
+            hold = HOLD / 2**state.rounds * np.isin(range(len(differ)), self.tube.over)
+        walked, time_step = self._walk_all(state, bias, hold, seed, map)
+        if self.tube:  # flattening U₀ − W leaves W standing
+            xi, G, force = walked.rows
+            force -= kT * np.einsum("rij,rj->ri", G, self.tube.wall(xi))
         most = int(MOST_NUMBERS / max(walked.rows.G.shape[1], 5) ** 2)
         rows = take(
             join([state.rows, walked.rows] if state.rows else [walked.rows]), slice(-most, None)
@@ -90,11 +103,9 @@ class Abf:
         if not len(rows.xi):
             raise BlowUp("every walker was lost")
 
-        wells, kT = self.system.wells, KB * self.system.dynamics.temperature
         barrier = _depth(bias, self.states, rows.xi) / (1 - 1 / state.gamma) / kT
-        gamma, differ = max(LEAST_GAMMA, barrier / LEFT), differing(wells)
+        gamma = max(LEAST_GAMMA, barrier / LEFT)
         b = np.where(differ, 1 - 1 / gamma, self.spectators) * rows.force
-        b -= kT * pucker_force(wells, rows)
         adam, weights = copy.copy(state.adam), rarity(rows.xi[:, differ], typical_width(wells))
         sizes = len(walked.rows.xi), UPDATES * (5 if settle else 1)
         fit(bias, adam, rows, b.astype("f4"), weights, *sizes, np.random.default_rng([*seed, 0]))
@@ -102,7 +113,7 @@ class Abf:
         return Flattening(bias.f.theta, walked.walkers, time_step, rows, adam, *progress), walked
 
     def _walk_all(
-        self, state: Flattening, bias: Bias, seed: Seed, map: Map
+        self, state: Flattening, bias: Bias, hold: np.ndarray | None, seed: Seed, map: Map
     ) -> tuple[Walked, float]:
         steps, count = self.cost(state) // len(state.walkers.x), len(state.walkers.x)
         # The mean force is the free energy's only near equilibrium, so a round renews the momenta.
@@ -115,11 +126,18 @@ class Abf:
                 state.walkers if dynamics is usual else Replicas.start(self.system, count, seed)
             )
             system = replace(self.system, dynamics=dynamics)
-            task = partial(_walk, system, self.states, bias, steps, self.backend)
+            task = partial(_walk, system, self.states, bias, steps, self.backend, hold)
             return in_blocks(task, walkers, self.block, seed, map)
 
         walked, time_step, failed = with_retries(walk, usual)
         return walked._replace(evaluations=walked.evaluations + failed * steps * count), time_step
+
+
+class _Anchors(Harmonic):
+    """A spring on each walker's dihedrals. No restraint on ξ changes the mean force at ξ."""
+
+    def gradient(self, x: Array) -> Array:
+        return self.k * wrap(x - self.x0)
 
 
 class _Recorded(Sum):
@@ -140,10 +158,14 @@ def _walk(
     bias: Bias,
     steps: int,
     backend: str,
+    hold: np.ndarray | None,
     walkers: Replicas,
     seed: Seed,
 ) -> Walked:
     placed, B = place((system, bias), xp := get_module(backend))
+    if hold is not None:
+        anchors = _Anchors(hold, bias.descriptor.at(walkers.x).value)
+        B = Composed(Sum(B.f, place(anchors, xp)), B.descriptor)
     U0 = _Recorded(placed.potential)
     mover = Propagator(Sum(U0, B), placed.dynamics, walkers.x, walkers.p, seed)
     frames = np.concatenate([walkers.x[None], to_host(mover.advance(steps)[:-1])])
@@ -158,7 +180,7 @@ def _walk(
 
     states = place(states, np)
     xi = describe(states.descriptor, frames)
-    arrived = states.reached(xi, walkers.goal).any(axis=0)
+    arrived = states.reached(xi, walkers.goal).any(axis=0) & (hold is None)
     away = np.linalg.norm(difference(states.descriptor, xi, states.means[walkers.goal]), axis=2)
     moved = Replicas(to_host(mover.x), to_host(mover.p), walkers.goal ^ arrived)
     results = take(rows, np.tile(sound, len(force))), arrived, away.min(axis=0) * ~arrived
@@ -179,33 +201,3 @@ def _depth(bias: Bias, states: States, xi: np.ndarray) -> float:
     xi = np.random.default_rng(0).choice(xi, 4000)
     B, tenth = bias.f.energy(xi), (10 * states.progress(xi)).astype(int)
     return float(np.ptp([B[tenth == n].max() for n in np.unique(tenth)]))
-
-
-def puckers(wells: tuple[Well, Well]) -> list[tuple[int, int]]:
-    """Pairs of dihedrals about one bond that turn alike from well to well. They part only as the
-    bond's flat ends pucker."""
-    descriptor, turn = wells[0].descriptor, wells[1].mean - wells[0].mean
-    bonds = [set(a[1:3]) for a in descriptor.atoms] if isinstance(descriptor, Dihedrals) else []
-    return [
-        (i, j)
-        for i, j in itertools.combinations(range(len(bonds)), 2)
-        if bonds[i] == bonds[j] and abs(wrap(turn[i] - turn[j])) < 0.6
-    ]
-
-
-def pucker_force(wells: tuple[Well, Well], rows: Rows) -> np.ndarray:
-    """J∇W/kT, for a flat-bottom restraint W on each pucker, which the bias is fitted to include.
-
-    A pucker eases a turn. But flattened as deeply as a tall barrier, it would fold the molecule.
-
-    It is p = ξᵢ − ξⱼ = u·ξ, with a width σ in the well, and e is how far it is past ±SLACK σ.
-    W = ½ kT (e/σ)² has ∇W = kT (e/σ²) Jᵀu, so J∇W/kT = (e/σ²) G u, as G = JJᵀ.
-    """
-    well, force = wells[0], np.zeros_like(rows.force)
-    C = np.linalg.inv(well.precision)
-    for i, j in puckers(wells):
-        sigma = np.sqrt(C[i, i] + C[j, j] - 2 * C[i, j])
-        p = wrap(rows.xi[:, i] - rows.xi[:, j] - (well.mean[i] - well.mean[j]))
-        e = p - p.clip(-SLACK * sigma, SLACK * sigma)
-        force += (rows.G[:, i] - rows.G[:, j]) * (e / sigma**2)[:, None]
-    return force

@@ -44,6 +44,12 @@ class Attempts(NamedTuple):
         once, and more the longer it lags."""
         return np.exp(self.tilt) / (self.success + 0.1)
 
+    @property
+    def prompt_weights(self) -> np.ndarray:
+        """From the arrivals alone. In a tube each direction's gain is the other's loss, so weights
+        that wait for attempts to end, and sum up their lag, tip the bias to and fro."""
+        return 1 / (self.arrived + len(self.age) / 4)
+
     def carried_on(self, fresh: Replicas) -> Replicas:
         """Those that are under way, and `fresh` ones in place of the rest."""
         if self.replicas:

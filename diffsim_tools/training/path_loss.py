@@ -14,6 +14,7 @@ from diffsim import Settings, System, adjoints
 from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks
 from diffsim_tools.dynamics.propagator import Propagator, engine_in, is_fallible
 from diffsim_tools.states import States
+from diffsim_tools.training.tube import Tube
 from potentials import Harmonic
 from wells import Trail
 
@@ -26,15 +27,20 @@ class Approach:
     To arrive is to get inside the ellipsoid of Eq. 4, so it counts more to be off where that is
     narrow. M = Σ^(−½) is halfway between that measure, in which the narrowest axis drowns the
     rest, and the plain distance.
+
+    In a `tube`, the closest approach is the frame with least of the route left, and μ is a point a
+    little further along it.
     """
 
-    def __init__(self, states: States, goal: Array, trail: Trail, x: Array) -> None:
-        xp = module_of(x)
+    def __init__(
+        self, states: States, goal: Array, trail: Trail, x: Array, tube: Tube | None = None
+    ) -> None:
+        xp, self.tube = module_of(x), tube
         self.states, self.goal, self.trail, self.mean = states, goal, trail, states.means[goal]
         e, V = np.linalg.eigh(to_host(states.precisions))
         self.M = xp.asarray((V * np.sqrt(e)[:, None]) @ V.swapaxes(1, 2))[goal]
         self.arrived, self.step = xp.zeros(len(x), bool), xp.zeros(len(x), int)
-        self.closest = xp.full(len(x), np.inf, x.dtype)  # L²
+        self.closest = xp.full(len(x), np.inf, x.dtype)
         self.frames = x[None].repeat(trail.window + 1, axis=0)
 
     def watch(self, counts: bool) -> None:
@@ -42,18 +48,32 @@ class Approach:
         trail, xp = self.trail, module_of(self.step)
         self.arrived |= self.states.reached(trail.xi, self.goal).any(axis=0)
         if counts:
-            d = difference(trail.descriptor, trail.xi, self.mean).swapaxes(0, 1)
-            squared = ((d @ self.M) * d).sum(axis=2)  # (replicas, frames)
-            (closer,) = xp.nonzero((squared.min(axis=1) < self.closest) & ~self.arrived)
-            n = squared.argmin(axis=1)[closer]
-            self.closest[closer] = squared[closer, n]
+            away = self._away(trail.xi)
+            (closer,) = xp.nonzero((away.min(axis=1) < self.closest) & ~self.arrived)
+            n = away.argmin(axis=1)[closer]
+            self.closest[closer] = away[closer, n]
             self.step[closer] = trail.steps - len(trail.xi) + n + 1
             self.frames[:, closer] = trail.up_to(self.step[closer], closer)
 
-    def offset(self) -> Array:
-        """d at each replica's closest approach."""
-        descriptor = self.trail.descriptor
-        return difference(descriptor, descriptor.at(self.frames[-1]).value, self.mean)
+    def _away(self, xi: Array) -> Array:
+        """How far each frame is from the goal, as (replicas, frames)."""
+        mean, M, left = self.mean, self.M, 0
+        if self.tube:
+            at = self.goal, self.tube.nearest(xi)
+            mean, M, left = (
+                self.tube.ahead[at],
+                self.states.precisions[self.goal],
+                self.tube.left[at].T,
+            )
+        d = difference(self.trail.descriptor, xi, mean).swapaxes(0, 1)
+        return module_of(d).sqrt(((d @ M) * d).sum(axis=2)) + left
+
+    def offset(self, whole: bool = False) -> Array:
+        """d at each replica's closest approach, or the `whole` of what parts it from the goal."""
+        xi, mean = self.trail.descriptor.at(self.frames[-1]).value, self.mean
+        if self.tube and not whole:
+            mean = self.tube.ahead[self.goal, self.tube.nearest(xi)]
+        return difference(self.trail.descriptor, xi, mean)
 
     def gradient(self, which: Array) -> Array:
         """L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead, so that
@@ -88,6 +108,7 @@ class Explorer:
     bias: Bias
     settings: Settings
     weights: np.ndarray | None = None  # of the loss, for each goal; None if no gradient is wanted
+    tube: Tube | None = None
 
     def explore(self, replicas: Replicas, seed: Seed, map: Map) -> Explored:
         return in_blocks(self._block, replicas, self.settings.block, seed, map)
@@ -97,7 +118,7 @@ class Explorer:
         mover = Propagator(system.potential, system.dynamics, replicas.x, replicas.p, seed)
         states, goal = place((States.of_wells(self.system.wells), replicas.goal), mover.xp)
         trail = Trail(mover.x, states.descriptor, settings.window)
-        loss = Approach(states, goal, trail, mover.x)
+        loss = Approach(states, goal, trail, mover.x, place(self.tube, mover.xp))
         while mover.moving.any() and mover.steps < settings.steps:
             trail.extend(mover.advance(min(LOOK_EVERY, settings.steps - mover.steps)))
             # An earlier approach would have too little of its window within this epoch.
@@ -105,7 +126,7 @@ class Explorer:
             mover.stop(loss.arrived)
 
         xi, v, calls = self._terms(system, loss, mover.moving)
-        distance = mover.xp.sqrt((loss.offset() ** 2).sum(axis=1)) * ~loss.arrived
+        distance = mover.xp.sqrt((loss.offset(whole=True) ** 2).sum(axis=1)) * ~loss.arrived
         moved = Replicas(to_host(mover.x), to_host(mover.p), replicas.goal)
         results = map(to_host, (loss.arrived, mover.lost, distance, xi, v))
         return Explored._make([moved, *results, mover.evaluations + calls])

@@ -24,11 +24,14 @@ from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.abf import Abf, Flattening
 from diffsim_tools.training.attempts import Attempts, descend
 from diffsim_tools.training.path_loss import Explored, Explorer, calls_of_a_product
+from diffsim_tools.training.tube import Tube, tube_of
 from langevin import KB
 
 EPOCHS = 120  # that a budget should last for
 ROUNDS = 6  # of ABF in an epoch
 STEP = 2.5  # kT by which the path loss may change the bias, in an epoch with no success
+LEASH = 20.0  # kcal/mol of steps, over which a failing bias in a tube goes back to the flat one
+PATIENCE = 40  # epochs of the path loss, between two looks at whether it is getting anywhere
 DIRECTIONS = {"forward": PRODUCT, "backward": REACTANT}  # and the goal of each
 
 
@@ -42,6 +45,7 @@ class Recipe:
     in_abf: bool = True
     stops: bool = True  # by itself, or else only after `settings.epochs`
     crossed: bool = False  # nearly every replica of a test arrived
+    stuck: bool = False  # none arrive one way, and they come no closer
     flattening: Flattening | None = None
     flat_theta: np.ndarray | None = None  # of the bias that ABF left, for sampling
     attempts: Attempts | None = None
@@ -74,6 +78,17 @@ def spent(progress: Progress) -> int:
     return int(sum(row["force_evaluations"] for row in progress.history))
 
 
+def crossings(history: list[dict[str, float]]) -> list[int]:
+    """Forward and backward."""
+    return [int(sum(row[f"crossings_{way}"] for row in history)) for way in DIRECTIONS]
+
+
+def is_stuck(history: list[dict[str, float]]) -> bool:
+    """None arrived one way, and the later epochs came hardly closer than the earlier."""
+    earlier, later = np.array_split([row["loss_forward"] for row in history], 2)
+    return min(crossings(history)) == 0 and bool(later.mean() > 0.95 * earlier.mean())
+
+
 @dataclass
 class Training:
     """The recipe as a stage. Like `train`, it changes `bias` and `progress` in place."""
@@ -90,7 +105,8 @@ class Training:
 
     def cost(self) -> float:
         settings, recipe = self.settings, self.state
-        if len(self.progress.history) >= settings.epochs or recipe.stops and recipe.crossed:
+        over = recipe.stops and (recipe.crossed or recipe.stuck)
+        if over or len(self.progress.history) >= settings.epochs:
             return 0
         if recipe.in_abf:
             return ROUNDS * self._abf.cost(recipe.flattening or self._abf.start(settings.replicas))
@@ -107,11 +123,16 @@ class Training:
             self._follow_the_loss(map)
 
     @cached_property
+    def _tube(self) -> Tube | None:
+        return tube_of(self.case)
+
+    @cached_property
     def _abf(self) -> Abf:
         case, settings = self.case, self.settings
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
         sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
-        return Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
+        abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
+        return replace(abf, tube=self._tube, anchored=ROUNDS)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
@@ -134,20 +155,26 @@ class Training:
 
         # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
         history = self.progress.history
-        fewest = min(sum(row[f"crossings_{way}"] for row in history) for way in DIRECTIONS)
         stalled = len(history) >= 4 and state.barrier < before.barrier + STEP
-        if fewest >= count / 2 or stalled or self.evaluations > recipe.budget / 3:
+        enough = count if self._tube else count / 2  # one that was put halfway arrives too easily
+        if min(crossings(history)) >= enough or stalled or self.evaluations > recipe.budget / 3:
             recipe.in_abf, recipe.flattening = False, None
 
     def _follow_the_loss(self, map: Map) -> None:
         recipe, settings, latest = self.state, self.settings, copy.deepcopy(self.bias)
         attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, settings.replicas)
         latest.f.theta[:] = attempts.theta
+        weights = attempts.prompt_weights if self._tube else attempts.weights
         explorer = Explorer(
-            self.case.restrained(recipe.dynamics), latest, settings, attempts.weights
+            self.case.restrained(recipe.dynamics), latest, settings, weights, self._tube
         )
         explored = self._explore(explorer, attempts.carried_on(self._fresh(settings.replicas)), map)
         change = descend(latest, explored, settings, self.progress)
+        if self._tube and recipe.flat_theta is not None:
+            # A slope that replicas only ever run down is only ever asked to be steeper. Unchecked,
+            # the slopes from both wells dig a pit at the pass, from which none climbs out.
+            pull = (1 - attempts.success.min()) * change / LEASH
+            latest.f.theta[:] += pull * (recipe.flat_theta - latest.f.theta)
         recipe.attempts = attempts.after(
             explored, self._deadline() / settings.steps, latest.f.theta
         )
@@ -157,6 +184,7 @@ class Training:
         self.bias.f.theta[:] += 4 / (count + 4) * (latest.f.theta - self.bias.f.theta)
         costs = explored.evaluations, int(explored.lost.sum())
         self._record(explored.distance, recipe.attempts.success, explored.arrivals, *costs, change)
+        recipe.stuck = (count + 1) % PATIENCE == 0 and is_stuck(self.progress.history[-PATIENCE:])
 
     def _test(self, map: Map) -> None:
         """Give fresh replicas the whole deadline, under the bias as it would be handed over."""
@@ -225,7 +253,7 @@ class Training:
             "loss_forward": float(distance.mean()),
             "loss_start": 0.0,
             **{f"success_{way}": float(success[goal]) for way, goal in DIRECTIONS.items()},
-            "force_evaluations": evaluations,
+            "force_evaluations": evaluations + (0 if self.progress.history else self.case.searched),
             "round_trips": 0.0,
             "bias_change": change,
             **{f"crossings_{way}": int(arrivals[goal]) for way, goal in DIRECTIONS.items()},

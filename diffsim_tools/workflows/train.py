@@ -96,7 +96,7 @@ def resumed_run(
         del inputs["set of dihedrals"]
     run = Run.resumed(folder, inputs, calculator)
     if (recipe := run.state.recipe) and budget and budget != recipe.budget:
-        recipe.budget, recipe.crossed = budget, False
+        recipe.budget, recipe.crossed, recipe.stuck = budget, False, False
     return run
 
 

@@ -29,11 +29,11 @@ def test_alanine_has_phi_and_psi_but_no_amide_or_methyl():
     assert [turn.atoms for turn in turns] == [[4, 6, 8, 14], [6, 8, 14, 16]]
 
 
-def test_a_turning_amide_has_two_and_a_phenyl_repeats():
+def test_an_amide_counts_if_it_turns_and_a_phenyl_repeats():
     turns, molecule = chosen("paracetamol")
-    assert list(turns) == ["C1 C2 N1 C3", "O1 C2 N1 H4", "C2 N1 C3 C4"]
+    assert list(turns) == ["C1 C2 N1 C3", "C2 N1 C3 C4"]
     descriptor = dihedrals_of(list(turns.values()), len(molecule.atoms))
-    assert_allclose(difference(descriptor, np.array([3.0, 3.0, np.pi + 0.1]), 0), [3, 3, 0.1])
+    assert_allclose(difference(descriptor, np.array([3.0, np.pi + 0.1]), 0), [3, 0.1])
 
 
 def test_a_ring_flip_has_the_six_ring_bonds():
@@ -43,7 +43,7 @@ def test_a_ring_flip_has_the_six_ring_bonds():
 
 def test_a_hydrogen_counts_only_if_it_turns():
     assert "C2 C1 O2 H1" in chosen("ibuprofen")[0]
-    assert sum("H" in name for name in chosen("paracetamol")[0]) == 1  # not its phenol's
+    assert not any("H" in name for name in chosen("paracetamol")[0])  # not its phenol's
 
 
 def test_a_cis_amide_is_a_descriptor_so_that_it_can_be_held():

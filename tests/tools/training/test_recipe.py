@@ -8,7 +8,7 @@ from helpers import ring_system
 from bias import Bias, Network
 from diffsim_tools.case import Case
 from diffsim_tools.runs.driver import Driver
-from diffsim_tools.training.recipe import Training, plan
+from diffsim_tools.training.recipe import Training, is_stuck, plan
 
 
 def ring_training(time_step, budget):
@@ -42,3 +42,16 @@ def test_an_epoch_of_the_path_loss_costs_what_it_said_and_the_bias_is_an_average
         assert training.evaluations == due
     attempts = training.state.attempts
     assert attempts.age.max() == 3 and not np.allclose(attempts.theta, training.bias.f.theta)
+
+
+def test_it_is_stuck_only_if_none_arrive_one_way_and_they_come_no_closer():
+    def epochs(losses, backward):
+        return [
+            dict(loss_forward=L, crossings_forward=3, crossings_backward=backward) for L in losses
+        ]
+
+    assert is_stuck(epochs([2, 2, 2, 2], 0))
+    assert not is_stuck(epochs([2, 2, 2, 2], 1)) and not is_stuck(epochs([2, 2, 1, 1], 0))
+    training = ring_training(time_step=2, budget=200_000)
+    training.state.stuck = True
+    assert training.cost() == 0

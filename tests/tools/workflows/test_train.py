@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import shutil
 import sys
 
@@ -79,10 +80,10 @@ def test_a_script_can_stop_after_abf(pair, tmp_path):
 @pytest.mark.slow
 def test_a_spent_budget_is_said_and_can_be_raised(pair, tmp_path, capsys, no_figures):
     command = "train", *pair, "--out", tmp_path, *QUICK[2:]
-    diffsim(*command, "--budget", 10_000)
-    assert "fell short" in capsys.readouterr().out
-    first = history(tmp_path)
-    diffsim(*command, "--resume", "--budget", 20_000)
+    diffsim(*command, "--budget", 20_000)
+    out, first = capsys.readouterr().out, history(tmp_path)
+    assert "fell short" in out and "over a saddle" in out
+    diffsim(*shlex.split(re.findall(r"(?m)^ +diffsim (train .*)", out)[0]))
     assert len(history(tmp_path)) > len(first) and history(tmp_path)[: len(first)] == first
 
 

@@ -1,0 +1,57 @@
+"""When a training goes wrong: what was seen, and what to do next."""
+
+import argparse
+import shlex
+
+import numpy as np
+
+from diffsim_tools.case import Case
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.workflows.run import Run
+
+
+def again(run: Run, options: argparse.Namespace, budget: float | None = None) -> str:
+    """The command that trains on. Of a flag that is given twice, the last counts."""
+    dropped = "--overwrite", "--levelling-only", "--resume"
+    words = [word for word in getattr(options, "command", []) if word not in dropped]
+    words += [] if "--out" in words else ["--out", str(run.folder)]
+    return shlex.join([*words, "--resume", *(["--budget", f"{budget:.0f}"] if budget else [])])
+
+
+def obstacle(case: Case) -> str:
+    """The top of the route, or else the highest saddle."""
+    if not (case.molecule and case.saddles):
+        return ""
+    top = case.saddles[-1]
+    if case.route is not None:
+        on_route = [s for s in case.saddles if (case.route == s.x).all(axis=1).any()]
+        top = on_route[-1] if on_route else top
+    text = f"The way leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
+    if contact := BondGraph(case.molecule).tightest_contact(top.x):
+        first, second = (case.molecule.atoms[n] for n in contact[:2])
+        text += f", where {first} and {second} come within {contact[2]:.2f} Å"
+    return text + "."
+
+
+def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
+    assert (recipe := run.state.recipe)
+    why = "its last test was lucky" if recipe.crossed else "its budget is spent"
+    why = "it stopped early, as replicas came no closer" if recipe.stuck else why
+    remedy = "split the transition at a structure between the two"
+    if getattr(options, "dihedral", None):
+        remedy = "leave out --dihedral, since the molecule may need to move in others too"
+    lines = [
+        f"Training fell short: {why}, and only {weaker:.0%} cross one way.",
+        obstacle(run.case) if weaker < 0.5 else "",
+        f"You can {remedy}, try another --seed, or train on with",
+        f"    {again(run, options, 2 * recipe.budget)}",
+    ]
+    return "\n".join(filter(None, lines))
+
+
+def flips(run: Run) -> list[str]:
+    """A line for each dihedral of a peptide bond or a stereocentre that any replica flipped."""
+    assert run.case.molecule and run.case.isomer
+    counts = np.concatenate([side.flipped for side in run.after]).sum(axis=0)
+    rows = zip(counts, run.case.isomer.descriptor.atoms, strict=True)
+    return [f"    {count} at {run.case.molecule.label(row)}" for count, row in rows if count]

@@ -1,0 +1,90 @@
+"""Find the dihedrals that see a molecule cross its saddles.
+
+Two rings do not pass each other by turning alone: they bend out of plane, one way before the pass
+and the other way after it. A bias over the twist cannot lead them through: with the twist held,
+the molecule still slides off the barrier. So dihedrals are added until, with all held, it stays.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from descriptors import Angles, Dihedrals
+from diffsim_tools.setup.dihedrals import Pair
+from diffsim_tools.setup.saddles import vibrations
+
+BLUR = 0.05  # rad: a bias cannot hold a dihedral more closely than this
+SOFTEST = 0.3  # kcal/mol/Å²: heat takes any softer mode out of the reach of its Hessian
+ENOUGH, GAIN = 0.9, 0.015  # of the share that is held, and the least that a dihedral must add
+
+
+class Slope:
+    """A frame x on the side of a barrier, with its gradient and Hessian.
+
+    In coordinates q that make |H| the unit matrix, it would slide by −g and release ½ |g|². Holding
+    dihedrals with J = ∂ξ/∂q stops the part of g that lies in the span of J's rows. Near a saddle,
+    that is over half just when the free energy over ξ has a saddle too.
+    """
+
+    def __init__(self, x: np.ndarray, gradient: np.ndarray, H: np.ndarray, kT: float) -> None:
+        curvature, modes = np.linalg.eigh((Q := vibrations(x)).T @ H @ Q)
+        self.xyz, self.blur = x.reshape(-1, 3), BLUR**2 / kT
+        self.dx_dq = Q @ modes / np.sqrt(np.abs(curvature).clip(SOFTEST))
+        self.g = gradient @ self.dx_dq / np.linalg.norm(gradient @ self.dx_dq)
+
+    def jacobian(self, rows: np.ndarray) -> np.ndarray:
+        alone = Dihedrals([range(4)], 4).at(self.xyz[rows].reshape(-1, 12))
+        gradients = alone.pull(np.ones((len(rows), 1))).reshape(-1, 4, 3)
+        return np.einsum("rac,racq->rq", gradients, self.dx_dq.reshape(len(self.xyz), 3, -1)[rows])
+
+    def held(self, rows: list[list[int]], more: np.ndarray) -> tuple[float, np.ndarray]:
+        """The share of that energy which `rows` hold back, and what each row of `more` adds."""
+        J = self.jacobian(np.array(rows))
+        free = np.eye(len(self.g)) - J.T @ np.linalg.solve(J @ J.T + self.blur * np.eye(len(J)), J)
+        left = more @ free
+        return 1 - self.g @ free @ self.g, (left @ self.g) ** 2 / (
+            (left * more).sum(axis=1) + self.blur
+        )
+
+
+def revealing(
+    slopes: Sequence[Slope], rows: list[list[int]], options: np.ndarray
+) -> list[list[int]]:
+    """Those of the `options` to add to `rows`: in turn, the one with which most is held."""
+    jacobians, chosen = [slope.jacobian(options) for slope in slopes], list(rows)
+    while True:
+        shares = [slope.held(chosen, J) for slope, J in zip(slopes, jacobians, strict=True)]
+        gain = np.mean([more.clip(max=max(ENOUGH - now, 0)) for now, more in shares], axis=0)
+        if gain.max() < GAIN:
+            return chosen[len(rows) :]
+        chosen.append(options[gain.argmax()].tolist())
+
+
+def across(pair: Pair, bonds: Sequence[Sequence[int]], frames: np.ndarray) -> np.ndarray:
+    """Dihedrals with two atoms on each side of one of the `bonds`, never straight in `frames`."""
+    graph, rows = pair.graph, []
+    for j, k in bonds:
+        rows += graph.about(j, k)
+        if pair.turn(rows[-1]).symmetry == 1:  # or else these would tell like atoms apart
+            arms = itertools.product(_arms(pair, j, k), _arms(pair, k, j))
+            rows += [[a, b, c, d] for (a, b), (d, c) in arms if len({a, b, c, d}) == 4]
+    options = np.array(rows)
+    corners = np.concatenate([options[:, :3], options[:, 1:]])
+    bent = np.sin(Angles(corners, len(graph.elements)).at(frames).value).min(axis=0) > 0.5
+    return options[bent.reshape(2, -1).all(axis=0)]
+
+
+def _arms(pair: Pair, end: int, other: int) -> list[tuple[int, int]]:
+    """From an atom up to three bonds out, to the bond's `end` or a neighbour. None is beyond a bond
+    that turns freely, or that like atoms can change places about."""
+    graph, depth, front = pair.graph, {other: 0, end: 0}, [end]
+    for atom in front:  # which grows as we go
+        for n in set(graph.neighbours[atom]) - set(depth):
+            depth[n], rows = depth[atom] + 1, graph.about(atom, n)
+            flat = rows and pair.is_flat(atom, n) and pair.turn(rows[0]).symmetry == 1
+            front += [n] if depth[n] < 3 and (flat or graph.in_ring(atom, n)) else []
+    del depth[other]
+    return [
+        (outer, inner) for outer in sorted(depth) for inner in sorted(depth) if depth[inner] < 2
+    ]

@@ -1,0 +1,110 @@
+"""The way over each tall barrier between two conformers, and the descriptors that it needs."""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from descriptors import Dihedrals, wrap
+from diffsim_tools.case import Case
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.pairs import relax
+from diffsim_tools.setup.dihedrals import TURNED, Pair
+from diffsim_tools.setup.motions import NONE, RARE, motions_of, scanned
+from diffsim_tools.setup.passes import Slope, across, revealing
+from diffsim_tools.setup.saddles import Scan, Search
+from langevin import KB
+
+TALL = 14.0  # kT above the higher minimum. Under that, heat alone finds the way.
+
+
+class Route(NamedTuple):
+    frames: np.ndarray  # (points, dof), in no order
+    rows: list[list[int]]  # the dihedrals in which a crossing keeps close to them
+    scans: list[Scan]  # of the further motions that it needs
+
+    def among(self, descriptor: Dihedrals) -> tuple[int, ...]:
+        """Which of these dihedrals, which may be a user's, are about the same axes as its own."""
+        axes = [set(row[1:3]) for row in self.rows]
+        return tuple(n for n, row in enumerate(descriptor.atoms) if set(row[1:3]) in axes)
+
+
+def route_of(pair: Pair, scans: list[list[Scan]], search: Search, kT: float) -> Route | None:
+    """Given the `scans` of each motion, the easiest first. None if no barrier is tall."""
+    tall = [ways for ways in scans if search.floor + TALL * kT < ways[0].height < np.inf]
+    taken = [scan for ways in tall for scan in ways if scan.height < ways[0].height + NONE * kT]
+    if not (motions := {id(s): (s, scan.rows) for scan in taken for s in scan.saddles}):
+        return None
+    paths = {key: search.path_over(saddle) for key, (saddle, _) in motions.items()}
+
+    ours, driven = [turn.atoms for turn in pair.candidates()], [r for s in taken for r in s.rows]
+    dragged = _dragged(pair, np.concatenate([*paths.values()]))
+    rows = [row for row in ours if row in driven] + [row for row in dragged if row not in ours]
+    further = [
+        scan
+        for key, path in paths.items()
+        for x in path[[0, -1]]
+        for scan in _onward(pair, search, x, motions[key][1], rows)
+    ]
+    paths |= {id(s): search.path_over(s) for scan in further for s in scan.saddles}
+
+    # The foot of every scan joins the paths to the wells, and takes in any basin beside them.
+    every = [*further, *(scan for ways in tall for scan in ways)]
+    low = [scan.frames[scan.energies < search.floor + RARE * kT] for scan in every]
+    frames = np.concatenate([*paths.values(), *low])
+    slopes = [slope for path in paths.values() for slope in _slopes(search, path, kT)]
+    if slopes and (bonds := [row[1:3] for row in rows if row in pair.graph.about(*row[1:3])]):
+        known = ours + [row for row in rows if row not in ours]
+        rows += revealing(slopes, known, across(pair, bonds, frames[::5]))
+    return Route(frames, rows, further)
+
+
+def with_route(case: Case) -> Case:
+    """A run folder from before routes were kept needs one if it has two dihedrals about a bond."""
+    descriptor, molecule = case.descriptor, case.molecule
+    if case.searched or not molecule or not isinstance(descriptor, Dihedrals):
+        return case
+    if len({frozenset(row[1:3]) for row in descriptor.atoms}) == len(descriptor.atoms):
+        return case
+    minima = np.array([relax(molecule.potential, well.frames[0]) for well in case.system.wells])
+    graph, kT = BondGraph(molecule), KB * case.system.dynamics.temperature
+    search = Search(molecule.potential, graph, minima)
+    route = route_of(*scanned(Pair(graph, minima), search, kT), search, kT)
+    return replace(case, route=route.frames, guided=route.among(descriptor)) if route else case
+
+
+def _dragged(pair: Pair, frames: np.ndarray) -> list[list[int]]:
+    """A dihedral for each bond between heavy groups that leaves both structures on the way."""
+    graph = pair.graph
+    rows = [row for bond in graph.bonds for row in graph.about(*bond)[:1]]
+    rows = [row for row in rows if "H" not in (graph.elements[row[0]], graph.elements[row[3]])]
+    if not rows:
+        return []
+    xi = Dihedrals(rows, len(graph.elements))
+    away = np.abs(wrap(xi.at(frames).value[:, None] - xi.at(pair.minima).value))
+    return list(itertools.compress(rows, away.min(axis=1).max(axis=0) > TURNED))
+
+
+def _onward(
+    pair: Pair, search: Search, x: np.ndarray, driven: list[list[int]], rows: list[list[int]]
+) -> list[Scan]:
+    """A path in the `driven` dihedrals may end at x with others of the `rows` yet to turn."""
+    xi = Dihedrals(driven, len(pair.graph.elements))
+    nearest = np.cos(xi.at(pair.minima).value - xi.at(x[None]).value).sum(axis=1).argmax()
+    left = motions_of(replace(pair, minima=np.array([x, pair.minima[nearest]])))
+    others = [row for row in rows if row not in driven]
+    return [search.onward(motion, x) for motion in left if any(r in others for r in motion.rows)]
+
+
+def _slopes(search: Search, path: np.ndarray, kT: float) -> list[Slope]:
+    """On each side of a tall barrier: just under its top, and further down."""
+    search.evaluations += len(path)
+    height = search.potential.energy(path) - max(search.ends)
+    if height[top := height.argmax()] < TALL * kT:
+        return []
+    levels = height[top] * np.array([[0.98], [0.85], [0.6]])
+    sides = [side for side in np.split(np.arange(len(path)), [top]) if len(side)]
+    picked = np.concatenate([side[np.abs(height[side] - levels).argmin(axis=1)] for side in sides])
+    measured = [(x, search.at(x)[1], search.hessian(x)) for x in path[picked]]
+    return [Slope(x, g, H, kT) for x, g, H in measured if np.isfinite(H + g).all()]

@@ -1,0 +1,79 @@
+"""A tube around the route over a tall barrier. ABF flattens within it, and the loss runs along it.
+
+Over several descriptors, what lies below a tall barrier is vast, and full of folded structures.
+Flattened whole, it leaves the pass as a pinhole that no walker finds. And the straight line to the
+other well may lead the wrong way round, or into atoms that cannot pass.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from array_module import Array
+from descriptors import wrap
+from diffsim import Well
+from diffsim_tools.case import Case
+from diffsim_tools.setup.routes import with_route
+
+# Lengths are in standard deviations of a well.
+SPACING = 0.5  # of the route's points
+RADIUS = 1.5  # of the tube
+AHEAD = 5.0  # between a replica and the point that it heads for
+
+
+class Tube:
+    """Points along a case's route, `over` its guided descriptors, and a frame at each."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.route is not None
+        wells, self.over = case.system.wells, np.array(case.guided)
+        symmetry = getattr(case.descriptor, "symmetry", None)
+        covariance = sum(np.linalg.inv(well.precision) for well in wells) / 2
+        self.whitening = np.linalg.cholesky(np.linalg.inv(covariance[self.over][:, self.over]))
+        self.repeats = np.ones(len(self.over)) if symmetry is None else symmetry[self.over]
+        xi, kept = case.descriptor.at(case.route).value[:, self.over], [0]
+        for n in range(len(xi)):
+            if self._squared(self._between(xi[n], xi[kept])).min() > SPACING**2:
+                kept.append(n)
+        self.frames, self.points = case.route[kept], xi[kept]
+        ahead, left = zip(*map(self._way_to, wells), strict=True)
+        self.ahead, self.left = np.array(ahead), np.array(left)  # by goal, and then by point
+
+    def _between(self, a: Array, b: Array) -> Array:
+        return wrap(self.repeats * (a - b)) / self.repeats
+
+    def _squared(self, d: Array) -> Array:
+        return ((d @ self.whitening) ** 2).sum(axis=-1)
+
+    def _way_to(self, well: Well) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the ξ to head for, and how far the well is from there along the route."""
+        xi = np.tile(well.mean, (len(self.points) + 1, 1))  # the last stays the well's own
+        xi[:-1, self.over] = self.points
+        d = self._between(xi[:, None, self.over], xi[:, self.over])
+        hops, last = np.sqrt(self._squared(d)), len(xi) - 1
+        # Long hops cost so much that the cheapest way keeps to the route, and cuts no corner.
+        cost, then = dijkstra(hops**4 + 1e-3, indices=last, return_predecessors=True)
+        left, ahead = np.zeros(len(xi)), np.arange(len(xi))
+        for n in np.argsort(cost)[1:]:
+            left[n] = left[then[n]] + hops[n, then[n]]
+            while left[ahead[n]] > max(left[n] - AHEAD, 0):
+                ahead[n] = then[ahead[n]]
+        return xi[ahead[:-1]], left[ahead[:-1]]
+
+    def nearest(self, xi: Array) -> Array:
+        """Which point is nearest to each ξ of (..., descriptors)."""
+        return self._squared(self._between(xi[..., None, self.over], self.points)).argmin(axis=-1)
+
+    def wall(self, xi: np.ndarray) -> np.ndarray:
+        """∂W/∂ξ over kT, for a flat-bottom restraint W that the bias is fitted to include.
+
+        With d from the nearest point and r = |dL|, W = ½ kT (r − RADIUS)² outside the tube. There
+        ∂W/∂ξ = kT (r − RADIUS) ∂r/∂ξ, and ∂r/∂ξ = dLLᵀ/r.
+        """
+        d, L = self._between(xi[:, self.over], self.points[self.nearest(xi)]), self.whitening
+        r, slope = np.sqrt(self._squared(d)).clip(RADIUS), np.zeros_like(xi)
+        slope[:, self.over] = (1 - RADIUS / r)[:, None] * d @ L @ L.T
+        return slope
+
+
+def tube_of(case: Case) -> Tube | None:
+    return Tube(case) if (case := with_route(case)).guided else None

@@ -1,0 +1,129 @@
+"""The saddles between two conformers, the route over them, and the descriptors that it needs."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
+
+from descriptors import wrap
+from diffsim_tools import InputError
+from diffsim_tools.checks import central_difference
+from diffsim_tools.cli.advice import obstacle
+from diffsim_tools.dynamics.time_step import hessian
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
+from diffsim_tools.runs.storage import load_case, save_case
+from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.states import PRODUCT
+from diffsim_tools.training.recipe import Training
+from diffsim_tools.training.tube import RADIUS, Tube, tube_of
+from diffsim_tools.workflows.train import new_run
+
+pytest.importorskip("rdkit")
+
+
+def pair(name):
+    return load_pair(*(ROOT / "benchmarks/pairs" / name / f"{end}.sdf" for end in "ab"))
+
+
+@functools.cache
+def prepared(name):
+    return prepare(*pair(name))
+
+
+@pytest.fixture
+def amide():
+    """Its two structures are one conformer, with the N-methyls exchanged."""
+    return prepared("dimethylacetamide")
+
+
+def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
+    U, energies = amide.system.potential, [saddle.energy for saddle in amide.saddles]
+    assert energies == sorted(energies) and 14 < energies[0] < 18
+    for x, _, mode in amide.saddles:
+        curvature, modes = np.linalg.eigh(hessian(U, x))
+        assert np.abs(U.gradient(x[None])).max() < 0.2 and (curvature < -0.05).sum() == 1
+        assert abs(modes[:, 0] @ mode) > 0.99
+
+
+def test_an_exchange_over_a_barrier_counts_and_a_pucker_gets_a_second_dihedral(amide):
+    first, second = amide.descriptor.atoms.tolist()
+    assert first[1:3] == second[1:3] == [1, 3] and not {*first[::3]} & {*second[::3]}
+    assert amide.descriptor.symmetry is None and amide.guided == (0, 1) and amide.isomer is None
+
+
+@pytest.mark.slow
+def test_a_turned_methyl_is_no_transition():
+    molecule, given = pair("dimethylacetamide")
+    xyz = given[0].reshape(-1, 3).copy()
+    hydrogens = [n for n in BondGraph(molecule).neighbours[4] if n != 3]
+    xyz[hydrogens] = xyz[np.roll(hydrogens, 1)]
+    with pytest.raises(InputError, match="same well"):
+        prepare(molecule, np.array([given[0], xyz.ravel()]))
+
+
+def test_the_hydrogens_of_a_mirror_image_are_put_in_an_order_that_turns_can_reach():
+    molecule, given = pair("butane")
+    mirrored = (given[0].reshape(-1, 3) * [-1, 1, 1]).ravel()
+    graph, minima = BondGraph(molecule), relaxed_pair(molecule, np.array([given[0], mirrored]))
+    for carbon in range(4):
+        a, b = (x.reshape(-1, 3) for x in minima)
+        near = graph.neighbours[carbon][:3]
+        assert np.linalg.det(a[near] - a[carbon]) * np.linalg.det(b[near] - b[carbon]) > 0
+
+
+@pytest.mark.slow
+def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp_path):
+    save_case(tmp_path, amide)
+    stored = load_case(tmp_path)
+    assert_array_equal(stored.route, amide.route)
+    assert_array_equal(stored.saddles[-1].mode, amide.saddles[-1].mode)
+    assert (stored.guided, stored.searched) == (amide.guided, amide.searched)
+    save_case(tmp_path, replace(amide, saddles=(), searched=0, route=None, guided=()))
+    older = load_case(tmp_path)
+    assert older.saddles == () and tube_of(older).over.tolist() == [0, 1]
+
+
+def test_the_wall_is_the_slope_of_its_restraint(amide):
+    tube, rng = Tube(amide), np.random.default_rng(0)
+    xi, v = rng.uniform(-3, 3, (2, 50, 2))
+
+    def W(xi):
+        r = np.linalg.norm(wrap(xi[:, None] - tube.points) @ tube.whitening, axis=2).min(axis=1)
+        return np.maximum(r - RADIUS, 0) ** 2 / 2
+
+    slope = central_difference(lambda h: W(xi + h * v))
+    assert slope.any() and not tube.wall(tube.points).any()
+    assert_allclose((tube.wall(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_search_is_counted(amide, tmp_path):
+    run = new_run(tmp_path, amide, budget=20_000)
+    training = Training(run.state.recipe, amide, run.bias, replace(run.settings, steps=18))
+    due = training.cost()
+    training.step(map)
+    assert amide.searched > 0 and training.evaluations == due + amide.searched
+
+
+@pytest.mark.slow
+def test_a_hindered_axis_gets_dihedrals_across_it_and_is_led_over_its_lower_pass():
+    case = prepared("aryl-thiazolinone")
+    assert len(case.guided) > 1 and {round(s.energy) for s in case.saddles} >= {18, 26}
+    assert "18.5 kcal/mol" in obstacle(case) and "come within" in obstacle(case)
+    tube, xi = Tube(case), case.system.wells[0].mean
+    for _ in range(30):
+        xi = tube.ahead[PRODUCT, tube.nearest(xi)]
+        assert abs(xi[0]) > 1  # its twist goes through π, though 0 is not much further
+    assert_allclose(xi, case.system.wells[1].mean)
+
+
+@pytest.mark.slow
+def test_an_amide_that_turns_on_the_way_is_a_descriptor_and_is_not_held():
+    case = prepared("aryl-amide")
+    about_amide = [row[1:3] == [1, 3] for row in case.descriptor.atoms.tolist()]
+    assert any(about_amide) and (case.descriptor.symmetry[about_amide] == 2).all()
+    assert case.isomer is None
