@@ -18,8 +18,8 @@ from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.exchange import Exchange, block_of, long_ladder, start
 from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
 from diffsim_tools.sampling.umbrella import Placed
-from diffsim_tools.states import States
-from diffsim_tools.training.abf import Abf
+from diffsim_tools.states import States, differing
+from diffsim_tools.training.abf import LEAST_GAMMA, Abf
 from diffsim_tools.training.tube import tube_of
 from langevin import KB
 from potentials import Composed, Harmonic
@@ -56,7 +56,9 @@ class Sampler:
         eased too, so that their own wells are found."""
         sizes = int(evaluations / ROUNDS / self.copies), block_of(self.system, self.copies)
         parts = self.system, States.of_case(self.case), bias, *sizes, (self.seed, 0, 0, 3)
-        abf = Abf(*parts, self.backend, spectators=0.5, tube=tube_of(self.case))
+        # Flatter than in training, where few differ: a walker gathers γ kT/2 of strain in each.
+        gamma = LEAST_GAMMA * float(np.clip(4 / differing(self.system.wells).sum(), 1, 2))
+        abf = Abf(*parts, self.backend, 0.5, gamma, tube_of(self.case))
         driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()

@@ -66,6 +66,7 @@ class Abf:
     seed: Seed
     backend: str = "numpy"
     spectators: float = 0.0  # s for the descriptors in which the wells do not differ
+    least_gamma: float = LEAST_GAMMA
     tube: Tube | None = None
     anchored: int = 0  # rounds in which walkers are put all along the tube, and held there
 
@@ -104,7 +105,7 @@ class Abf:
             raise BlowUp("every walker was lost")
 
         barrier = _depth(bias, self.states, rows.xi) / (1 - 1 / state.gamma) / kT
-        gamma = max(LEAST_GAMMA, barrier / LEFT)
+        gamma = max(self.least_gamma, barrier / LEFT)
         b = np.where(differ, 1 - 1 / gamma, self.spectators) * rows.force
         adam, weights = copy.copy(state.adam), rarity(rows.xi[:, differ], typical_width(wells))
         sizes = len(walked.rows.xi), UPDATES * (5 if settle else 1)
