@@ -25,6 +25,7 @@ class Basins(NamedTuple):
     """The first holds the reactant's well, and the second the product's."""
 
     label: np.ndarray  # of each frame
+    deep: np.ndarray  # whether that is around its basin's bottom, and in no shallow side part
     bottom: np.ndarray  # of each basin: the frame of its lowest free energy,
     centre: np.ndarray  # and the mean descriptors around that frame
     passes: np.ndarray  # between each two, in kT; infinite if they do not touch
@@ -44,14 +45,17 @@ def find_basins(case: Case, samples: Samples, over: np.ndarray) -> Basins:
         bottom = bottom[bottom]
     wells = tree.query(_in_widths(case, np.array([w.mean for w in case.system.wells]), over)[0])[1]
     bottom[wells] = wells if bottom[wells[0]] == bottom[wells[1]] else bottom[wells]
-    bottom = _merged(bottom, near, level, wells)
+    part = _merged(bottom, near, level, wells, DEPTH / 3)  # less is the noise of the levels
+    bottom = _merged(part, near, level, wells, DEPTH)
 
     names = list(dict.fromkeys([*bottom[wells], *sorted(set(bottom), key=level.__getitem__)]))
     label = (bottom[:, None] == names).argmax(axis=1)
     passes = np.full((len(names),) * 2, np.inf)
     np.minimum.at(passes, (label[:, None], label[near]), np.maximum(level[:, None], level[near]))
     centre = [mean_of(case.descriptor, samples.xi[rows[near[n]]].astype(float)) for n in names]
-    return Basins(label[tree.query(y)[1]], rows[names], np.array(centre), np.fmin(passes, passes.T))
+    nearest, deep = tree.query(y)[1], part == bottom
+    passes = np.fmin(passes, passes.T)
+    return Basins(label[nearest], deep[nearest], rows[names], np.array(centre), passes)
 
 
 def _in_widths(
@@ -79,7 +83,7 @@ def _free_energies(distance: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _merged(
-    bottom: np.ndarray, near: np.ndarray, level: np.ndarray, wells: np.ndarray
+    bottom: np.ndarray, near: np.ndarray, level: np.ndarray, wells: np.ndarray, depth: float
 ) -> np.ndarray:
     """Visit the passes from the lowest up. Two wells are never merged, and a basin of very few
     points is noise however deep it seems."""
@@ -93,7 +97,7 @@ def _merged(
         if deep != shallow and {deep, shallow} != set(bottom[wells]):
             members = bottom == shallow
             few = min(members.sum(), (bottom == deep).sum()) < 2 * NEIGHBOURS
-            if few or height[n] - level[shallow] < DEPTH:
+            if few or height[n] - level[shallow] < depth:
                 bottom = np.where(members, deep, bottom)
     return bottom
 
@@ -126,7 +130,8 @@ def find_states(case: Case, samples: Samples) -> tuple[States, np.ndarray]:
     state[state < 0] = 2 + np.arange((state < 0).sum())
     cores, blur = list(wells.cores), np.diag(widths(case.system.wells) / 4) ** 2
     for n, centre in enumerate(basins.centre):
-        xi, weights = samples.xi[basins.label == n], samples.weights[basins.label == n] + 1e-300
+        own = (basins.label == n) & basins.deep  # a side part may lie halfway to another state
+        xi, weights = samples.xi[own], samples.weights[own] + 1e-300
         mean = centre + np.average(difference(case.descriptor, xi, centre), 0, weights)
         d = difference(case.descriptor, xi, mean)
         covariance = d.T * (weights / weights.sum()) @ d + blur

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from barriers import on_the_hill
+from barriers import Curve, on_a_line, on_the_hill
 from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis.basins import committors, find_states
@@ -40,6 +40,14 @@ def test_a_state_between_the_wells_is_found():
     assert states.count == 3
     assert list(states.of(np.array([[-1.0, 0], [1, 0], [0, 0], [0.58, 0]]))) == [0, 1, 2, -1]
     assert (state[(np.abs(x) < 0.2).all(axis=1)] == 2).all()
+
+
+def test_a_shallow_basin_halfway_is_in_no_core():
+    curve = Curve(30, 0, -60, 0, 30, 0, 0)
+    x = np.random.default_rng(0).uniform(-1.3, 1.3, (20_000, 1))
+    u = -(0.5 * curve.energy(x) + 0.9 * np.exp(-8 * x[:, 0] ** 2))[None] / 0.596
+    states = find_states(on_a_line(curve), Samples(x, x, u, np.arange(len(x)) % 8))[0]
+    assert list(states.of(np.array([[-1.0], [1], [-0.4], [0], [0.4]]))) == [0, 1, -1, -1, -1]
 
 
 def test_the_force_of_windows():
