@@ -145,7 +145,8 @@ def doubts(mixed: dict[str, Any], copies: int, settled: bool) -> list[str]:
     if mixed["crossings"] < copies:
         reasons.append(
             f"only {mixed['crossings']} crossings under the bias in {copies} ladders: "
-            "train it further, or sample for longer"
+            "sample for longer, or train it further by repeating `diffsim train` with `resume` and "
+            "a larger `budget`"
         )
     if rates and (min(rates) < 0.05 or mixed["round_trips"] < copies // 2):
         reasons.append(

@@ -164,11 +164,12 @@ def _walk(
     seed: Seed,
 ) -> Walked:
     placed, B = place((system, bias), xp := get_module(backend))
+    pushes: Potential = B
     if hold is not None:
         anchors = _Anchors(hold, bias.descriptor.at(walkers.x).value)
-        B = Composed(Sum(B.f, place(anchors, xp)), B.descriptor)
+        pushes = Composed(Sum(B.f, place(anchors, xp)), B.descriptor)
     U0 = _Recorded(placed.potential)
-    mover = Propagator(Sum(U0, B), placed.dynamics, walkers.x, walkers.p, seed)
+    mover = Propagator(Sum(U0, pushes), placed.dynamics, walkers.x, walkers.p, seed)
     frames = np.concatenate([walkers.x[None], to_host(mover.advance(steps)[:-1])])
     gradients, sound = to_host(xp.stack(U0.gradients)), ~to_host(mover.revive(placed.wells))
 

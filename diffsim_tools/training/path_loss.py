@@ -57,7 +57,7 @@ class Approach:
 
     def _away(self, xi: Array) -> Array:
         """How far each frame is from the goal, as (replicas, frames)."""
-        mean, M, left = self.mean, self.M, 0
+        mean, M, left = self.mean, self.M, module_of(xi).zeros(1, xi.dtype)
         if self.tube:
             at = self.goal, self.tube.nearest(xi)
             mean, M, left = (

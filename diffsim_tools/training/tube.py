@@ -27,7 +27,7 @@ class Tube:
         assert case.route is not None
         wells, self.over = case.system.wells, np.array(case.guided)
         symmetry = getattr(case.descriptor, "symmetry", None)
-        covariance = sum(np.linalg.inv(well.precision) for well in wells) / 2
+        covariance = np.mean([np.linalg.inv(well.precision) for well in wells], axis=0)
         self.whitening = np.linalg.cholesky(np.linalg.inv(covariance[self.over][:, self.over]))
         self.repeats = np.ones(len(self.over)) if symmetry is None else symmetry[self.over]
         xi, kept = case.descriptor.at(case.route).value[:, self.over], [0]

@@ -35,6 +35,7 @@ from diffsim_tools.workflows.free_energy import sample_system
 from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
 from langevin import KB
 
+TRAIN_ON = "train further by repeating `diffsim train` with `resume` and a larger `budget`"
 TOLERANCE = 0.15  # the relative error of a rate
 UNITS = {"rate": "1/s", "barrier": "kcal/mol", "free_energy": "kcal/mol", "half_life": "s"}
 UNITS |= {"temperature": "K", "friction": "1/ps", "seconds": "s"}
@@ -161,7 +162,7 @@ def _shoot(
     costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
     costs["umbrella_windows"] = sampled.details["umbrella_windows"]
     if sampled.warnings:
-        remedy = ": train further, or first run `diffsim free-energy` with a larger `budget`"
+        remedy = f": first run `diffsim free-energy` with a larger `budget`, or {TRAIN_ON}"
         reasons = ", and ".join(warning.split(":")[0] for warning in sampled.warnings)
         return Rate([reasons + remedy], before, costs)
     samples, budget = sampled.samples, budget or usual
@@ -171,7 +172,7 @@ def _shoot(
     try:
         sampler = begin_shots(*parts, map, kept)
     except NoPaths:
-        return Rate(["no shot crossed: train further, or give a larger `budget`"], before, costs)
+        return Rate([f"no shot crossed: give a larger `budget`, or {TRAIN_ON}"], before, costs)
     driver, volley = sampler.fire.driver, 0
     while True:
         aimed = sampler.aim()
