@@ -8,6 +8,7 @@ from langevin import KB
 
 SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "minutes": 60}
 SECONDS |= {"hours": 3600, "days": 86_400, "years": 31_557_600}
+DOUBT = 3.0  # kcal/mol by which even a refined barrier may well be off
 # Of a motion, the best first. A height is that of a saddle's energy, with no entropy.
 ESTIMATES = "refined_barrier", "refined_height", "barrier", "height"
 
@@ -48,11 +49,13 @@ def verdict(motions: list[dict[str, Any]]) -> str:
     parting = [motion for motion in motions if not motion["exchange"]]
     if not parting:
         return "One compound: its slow motions only exchange like atoms."
-    barrier, label = max(
-        (best_estimate(m) - max(m["product_energy"], 0), m["label"]) for m in parting
-    )
-    return (
+    lasting = [best_estimate(motion) - max(motion["product_energy"], 0) for motion in parting]
+    barrier, slowest = max(zip(lasting, parting, strict=True), key=lambda pair: pair[0])
+    text = (
         "One compound: its conformers interconvert too fast to be separated (class 1).",
-        f"Two forms that interconvert slowly, over the {label} (class 2).",
-        f"Two compounds that stay apart, parted by the {label} (class 3).",
+        f"Two forms that interconvert slowly, over the {slowest['label']} (class 2).",
+        f"Two compounds that stay apart, parted by the {slowest['label']} (class 3).",
     )[laplante_class(barrier) - 1]
+    if laplante_class(barrier - DOUBT) != laplante_class(barrier + DOUBT):
+        text += " The next class is within the error."
+    return text + " This rests on a saddle's height alone." * (slowest["barrier"] is None)

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None) -> None:
             bar.set_description_str(_plain(count + doing), refresh=False)
             bar.update(0)
 
-        found = find_barriers(**{"workers": None, **given}, progress=progress)
+        found = find_barriers(workers=given.pop("workers", None), progress=progress, **given)
     results = found.get("molecules", [found])
     _show(results, found["temperature"])
     for error in known_errors(results, found["refine"]):
@@ -61,7 +61,7 @@ def _show(results: list[dict[str, Any]], temperature: float) -> None:
         for motion in result["motions"]:
             lines += [f"In {motion['run']}, {in_flags(text)}" for text in motion["warnings"]]
         if len(results) == 1 and result["fast_motions"]:
-            fast = (f"{m['label']} {m['height']:.0f}" for m in result["fast_motions"])
+            fast = (f"{m['label']} ({m['height']:.0f})" for m in result["fast_motions"])
             lines.append(f"Fast, with rough heights: {', '.join(fast)}")
         print(*map(_plain, [result["name"], *lines, *result["notes"], verdict]), sep="\n  ")
 

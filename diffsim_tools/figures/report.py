@@ -86,21 +86,15 @@ def _uri(kind: str, text: str) -> str:
 
 def _drawing(folder: Path, motions: list[dict[str, Any]]) -> str:
     """The molecule, with the bonds of its slow motions marked and their atoms numbered."""
-    Chem, Draw = (
-        require("rdkit.Chem.AllChem", "rdkit"),
-        require("rdkit.Chem.Draw.rdMolDraw2D", "rdkit"),
-    )
+    Chem = require("rdkit.Chem.AllChem", "rdkit")
+    Draw = require("rdkit.Chem.Draw.rdMolDraw2D", "rdkit")
     drawn = Chem.MolFromMolFile(str(folder / "conformer.sdf"), removeHs=False)
-    for atom in drawn.GetAtoms():
-        if any(atom.GetIdx() in motion["atoms"] for motion in motions):
-            atom.SetProp("atomNote", str(atom.GetIdx() + 1))
+    named = {n for motion in motions for n in motion["atoms"] + motion["profile"]["dihedral"]}
+    for n in named:
+        drawn.GetAtomWithIdx(n).SetProp("atomNote", str(n + 1))
     Chem.Compute2DCoords(drawn := Chem.RemoveHs(drawn))
-    marked = {
-        int(a.GetProp("atomNote")) - 1: a.GetIdx()
-        for a in drawn.GetAtoms()
-        if a.HasProp("atomNote")
-    }
-    groups = [{marked[n] for n in motion["atoms"]} for motion in motions]
+    place = {a.GetPropsAsDict().get("atomNote"): a.GetIdx() for a in drawn.GetAtoms()}
+    groups = [{place[n + 1] for n in motion["atoms"]} for motion in motions]
     bonds = [
         bond.GetIdx()
         for bond in drawn.GetBonds()
@@ -110,7 +104,7 @@ def _drawing(folder: Path, motions: list[dict[str, Any]]) -> str:
     options = canvas.drawOptions()
     options.setHighlightColour(MARK)
     options.annotationFontScale, options.fixedBondLength = 0.75, 42
-    Draw.PrepareAndDrawMolecule(canvas, drawn, "", list(marked.values()), bonds)
+    Draw.PrepareAndDrawMolecule(canvas, drawn, "", [n for group in groups for n in group], bonds)
     canvas.FinishDrawing()
     return _uri("image/svg+xml", canvas.GetDrawingText())
 

@@ -117,7 +117,7 @@ class Conformers:
             x = self.relaxed(x, zip(rows, self._angles(rows, self.x) + share * way, strict=True))[1]
         return self.relaxed(x)[1]
 
-    def _matches(self, smarts: str) -> list[tuple[int, ...]]:
+    def _matches(self, smarts: str) -> list[Any]:
         return sorted(self.drawn.GetSubstructMatches(self.Chem.MolFromSmarts(smarts), False))
 
     def _kind(self, j: int, k: int) -> str:
