@@ -74,8 +74,9 @@ def reweighted(
         )
     if not found.error < WORST * kT:
         warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")
-    numbers = (None,) * 3 if warnings else (found.value, float(found.error), found.interval)
-    return Reweighted(*numbers, warnings, weights, effective_count(weights), crossings, basins)
+    value, error, interval = (None,) * 3 if warnings else (found.value, found.error, found.interval)
+    frames = effective_count(weights)
+    return Reweighted(value, error, interval, warnings, weights, frames, crossings, basins)
 
 
 def _crossings(weights: np.ndarray, side: np.ndarray) -> int:
