@@ -65,13 +65,13 @@ def reweighted(
     fewest = min(effective_count(weights[side == well]) for well in (REACTANT, PRODUCT))
 
     warnings = [*doubts]
-    if crossings < BLOCKS:  # or else neighbouring blocks are not independent
-        warnings.append(f"only {crossings} crossings between the wells: run for longer")
-    if fewest < BLOCKS:  # so few frames can agree by chance, and make the error look small
+    if 0 < fewest < BLOCKS:  # so few frames can agree by chance, and make the error look small
         warnings.append(
             f"one side has only {fewest:.1f} effective frames: run for longer, under the bias for "
             "sampling"
         )
+    elif crossings < BLOCKS:  # or else neighbouring blocks are not independent
+        warnings.append(f"only {crossings} crossings between the wells: run for longer")
     if not found.error < WORST * kT:
         warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")
     value, error, interval = (None,) * 3 if warnings else (found.value, found.error, found.interval)

@@ -80,7 +80,7 @@ def test_a_number_that_the_frames_do_not_support_is_withheld(run, caplog):
         ("not the run's bias", xi[1:], B[:-1]),
         ("crossings", *trajectory(run, stays=12, stay=100)[1:]),
         ("crossings", *trajectory(run, stays=1, stay=100)[1:]),
-        ("crossings", xi[:2], B[:2]),
+        ("run for longer", xi[:2], B[:2]),
         ("effective frames", xi, 4.184 * load_bias(run).f.energy(xi)),
     ]:
         found = reweight(run, frames, energies)
