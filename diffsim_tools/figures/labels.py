@@ -64,6 +64,7 @@ class _RoundDegrees(MaxNLocator):
 def name_axis(axis: Any, case: Case, index: int) -> None:
     """An angle is drawn in radians, as it is computed, and only its ticks are in degrees."""
     axis.set_label_text(axis_label(case, index))
+    axis.set_tick_params(pad=6)  # clear of a mark on the edge
     if is_angle(case):
         axis.set_major_locator(_RoundDegrees(5, steps=[1, 1.5, 2, 3, 4.5, 6, 9, 10]))
         axis.set_major_formatter(lambda x, _: f"{np.degrees(x) + 0:g}".replace("-", "−"))

@@ -39,7 +39,7 @@ def save(figure: Figure, path: Path) -> None:
 def legend_below(ax: Any, columns: int, **style: Any) -> None:
     """Under the axis's name, where it hides nothing."""
     lines = ax.get_xlabel().count("\n")
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.4 + 1.5 * lines}
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.7 + 1.5 * lines}
     ax.legend(ncols=columns, fontsize=8, frameon=False, columnspacing=1, **place, **style)
 
 
