@@ -142,7 +142,7 @@ class Run:
         self.before = evaluate(self.case, None, unbiased, self.map)
         until = self.effort and ("arrived" if sparing else "returned")
         self.after = evaluate(self.case, self.bias, judging, self.map, until)
-        if not sparing and sum(side.unphysical.sum() for side in self.after) > 1:
+        if not sparing and np.mean([side.unphysical.mean() for side in self.after]) > 0.01:
             # More may flip after their round trips, so now all must run to the end.
             self.after = evaluate(self.case, self.bias, judging, self.map)
         self.summary = _summary(self, judging, sparing)
