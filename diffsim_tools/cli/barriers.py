@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None) -> None:
     parser.number("--temperature", float, 50, 1000, "in kelvin (default: 300)", metavar="K")
     parser.output_flags()
     parser.number("--workers", int, 1, 10**6, "processes (default: one for each core)")
-    given = {name: v for name, v in vars(parser.parse_args(argv)).items() if v is not None}
+    flags = vars(parser.parse_args(argv))
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
 
     with Bar(leave=False, miniters=0, bar_format="[{elapsed}] {desc}") as bar, resumable():
 

@@ -158,7 +158,7 @@ class Conformers:
         bond between flat groups, as in a bridged biaryl, that bond is an axis."""
         bonds = self._matches(f"[r{{4-{LARGEST_RING}}}]-@[r{{4-{LARGEST_RING}}}]")
         aromatic = {n for (n,) in self._matches("a")}
-        for system in pieces(self.count, [*bonds, *self._shared(bonds)]):
+        for system in pieces(self.count, [(j, k) for j, k in (*bonds, *self._shared(bonds))]):
             around = (graph.about(j, k) for j, k in bonds if j < k and j in system)
             rows = [max(choices, key=lambda row: len({*row} & {*system})) for choices in around]
             rows = [row for row in rows if abs(np.sin(self._angles([row], self.x)[0])) > BENT]
