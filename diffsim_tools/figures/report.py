@@ -40,12 +40,12 @@ def known_errors(results: list[dict[str, Any]], refine: str | None) -> list[str]
     refined = [m["refined_height"] is not None for result in results for m in result["motions"]]
     rough = (
         "Unrefined barriers are MMFF94s's. On ten hindered axes it was off the measured ΔG‡ by 7 "
-        "kcal/mol on average and by up to 16, mostly too high, which can change the class. "
+        "kcal/mol on average and by up to 14, mostly too high, which can change the class. "
         "Refine them, as with gfn2-xtb."
     )
     better = (
         "On ten hindered axes, barriers refined by GFN2-xTB in vacuum were off the measured ΔG‡ by "
-        "3 kcal/mol on average and by up to 6. Each 1.4 is a factor of ten in a half-life."
+        "2.4 kcal/mol on average and by up to 4.4. Each 1.4 is a factor of ten in a half-life."
         if (refine or "").lower().startswith("gfn2-xtb")
         else f"The error of {refine} against experiment has not been measured here."
     )
