@@ -97,12 +97,12 @@ def refined_saddle(
     unit = np.eye(surface.S.shape[1])
     y, unstable = 0 * unit[0], unit[0]
     for _ in range(3):
-        y = _dimer(surface, _descend(surface, y, unstable), unstable)
+        y = _dimer(surface, y, unstable)
         slope = surface.at(y)[1]
         H = np.array([surface.at(y + 0.05 * move)[1] - slope for move in unit]) / 0.05
         curvature, modes = np.linalg.eigh(H := (H + H.T) / 2)
         if curvature[1] < -LEVEL:  # a ridge, which no force leaves if it is symmetric
-            y = y + np.append(0, np.linalg.eigh(H[1:, 1:])[1][:, 0])
+            y = _descend(surface, y + np.append(0, np.linalg.eigh(H[1:, 1:])[1][:, 0]), unstable)
         elif np.linalg.norm(slope) < 2 * SETTLED and curvature[0] < 0:
             break
     else:
