@@ -227,6 +227,13 @@ class Study:
         """An axis is if its barrier lies where its two ends are in one plane."""
         if move.kind != "axis" or move.exchange:
             return False
+        kinds, near = self.graph.kinds, self.graph.neighbours
+        for end, other in move.atoms, move.atoms[::-1]:
+            if (
+                self.graph.in_ring(end, other)
+                and sum(kinds[n] == kinds[other] for n in near[end]) > 1
+            ):
+                return False  # it has a twin, as in a butterfly's two wings
         top = scan.frames[[self.graph.molecule.potential.energy(scan.frames).argmax()]]
         twist = Dihedrals(scan.rows, len(self.graph.elements)).at(top).value
         return self.graph.in_ring(*move.atoms) or bool(np.cos(2 * twist).mean() > 0)
