@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from descriptors import difference, mean_of
-from diffsim_tools.analysis.samples import Samples
+from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.case import Case
 from diffsim_tools.states import PRODUCT, REACTANT, Core, States, typical_width, widths
 
@@ -45,8 +45,9 @@ def find_basins(case: Case, samples: Samples, over: np.ndarray) -> Basins:
         bottom = bottom[bottom]
     wells = tree.query(_in_widths(case, np.array([w.mean for w in case.system.wells]), over)[0])[1]
     bottom[wells] = wells if bottom[wells[0]] == bottom[wells[1]] else bottom[wells]
-    part = _merged(bottom, near, level, wells, DEPTH / 3)  # less is the noise of the levels
-    bottom = _merged(part, near, level, wells, DEPTH)
+    points = near, level, samples.weights[rows], wells
+    part = _merged(bottom, *points, DEPTH / 3)  # less is the noise of the levels
+    bottom = _merged(part, *points, DEPTH)
 
     names = list(dict.fromkeys([*bottom[wells], *sorted(set(bottom), key=level.__getitem__)]))
     label = (bottom[:, None] == names).argmax(axis=1)
@@ -83,10 +84,15 @@ def _free_energies(distance: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _merged(
-    bottom: np.ndarray, near: np.ndarray, level: np.ndarray, wells: np.ndarray, depth: float
+    bottom: np.ndarray,
+    near: np.ndarray,
+    level: np.ndarray,
+    weights: np.ndarray,
+    wells: np.ndarray,
+    depth: float,
 ) -> np.ndarray:
-    """Visit the passes from the lowest up. Two wells are never merged, and a basin of very few
-    points is noise however deep it seems."""
+    """Visit the passes from the lowest up. Two wells are never merged, and a basin whose weight
+    is that of very few points is noise, however deep it seems."""
     a, b = np.broadcast_arrays(np.arange(len(near))[:, None], near)
     a, b = a[across := bottom[a] != bottom[b]], b[across]
     height = np.maximum(level[a], level[b])
@@ -96,7 +102,7 @@ def _merged(
         deep, shallow = sorted([bottom[a[n]], bottom[b[n]]], key=level.__getitem__)
         if deep != shallow and {deep, shallow} != set(bottom[wells]):
             members = bottom == shallow
-            few = min(members.sum(), (bottom == deep).sum()) < 2 * NEIGHBOURS
+            few = min(effective_count(weights[m]) for m in (members, bottom == deep)) < NEIGHBOURS
             if few or height[n] - level[shallow] < depth:
                 bottom = np.where(members, deep, bottom)
     return bottom

@@ -15,8 +15,9 @@ ESTIMATES = "refined_barrier", "refined_height", "barrier", "height"
 
 def duration(seconds: float) -> str:
     """In the largest unit that it fills."""
-    unit = ["fs", *(name for name, size in SECONDS.items() if size <= seconds)][-1]
-    return f"{float(f'{seconds / SECONDS[unit]:.2g}'):g} {unit}"
+    rounded = {name: float(f"{seconds / length:.2g}") for name, length in SECONDS.items()}
+    unit = ["fs", *(name for name, value in rounded.items() if value >= 1)][-1]
+    return f"{rounded[unit]:.4g} {unit}"
 
 
 def laplante_class(barrier: float) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from diffsim_tools.analysis.lifetimes import duration
 from diffsim_tools.cli.guard import in_flags
 from diffsim_tools.cli.options import Parser, machine_of
 from diffsim_tools.cli.progress import print_states, resumable, share_bar
@@ -15,8 +16,6 @@ HELP = """Rates, half-lives and ΔG‡, from weighted frames and unbiased shots 
 
 Writes rate.json into the run's folder, and first does any sampling that is lacking. If it is
 interrupted or spends its budget, the same command goes on where it stopped."""
-SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "minutes": 60}
-SECONDS |= {"hours": 3600, "days": 86_400, "years": 31_557_600}
 
 
 def main(argv: Sequence[str] | None) -> None:
@@ -37,13 +36,6 @@ def main(argv: Sequence[str] | None) -> None:
 
         find_rate(folder, **arguments, progress=progress)
     _report(json.loads((folder / "rate.json").read_text(encoding="utf-8")), folder)
-
-
-def duration(seconds: float) -> str:
-    """In the largest unit that it fills."""
-    rounded = {name: float(f"{seconds / length:.2g}") for name, length in SECONDS.items()}
-    unit = ["fs", *(name for name, value in rounded.items() if value >= 1)][-1]
-    return f"{rounded[unit]:.4g} {unit}"
 
 
 def _report(r: dict[str, Any], folder: Path) -> None:

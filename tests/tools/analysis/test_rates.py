@@ -6,11 +6,11 @@ from barriers import Curve, on_a_line, on_the_hill
 from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis.basins import committors, find_states
+from diffsim_tools.analysis.lifetimes import duration
 from diffsim_tools.analysis.mixing import gaps
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
-from diffsim_tools.cli.rate import duration
 
 
 def test_fluxes_join_as_currents_do():
