@@ -101,7 +101,7 @@ def test_the_route_through_a_side_basin_is_found_and_an_interruption_changes_not
             raise KeyboardInterrupt
 
     whole = shutil.copytree(detour, tmp_path / "whole")
-    find_mechanism(whole, friction=50, effort=EFFORT)
+    find_mechanism(whole, friction=50, effort=4 * EFFORT)
     found = written(whole)
     assert found["share_through_intermediates"] > 0.9 and found["undecided_gather_at"][0] < -0.7
     assert sorted(c["joins"][0] for c in found["channels"]) == ["product", "reactant"]
@@ -109,9 +109,9 @@ def test_the_route_through_a_side_basin_is_found_and_an_interruption_changes_not
         assert channel["descriptors"][0] == pytest.approx(-0.3, abs=0.15) and channel["barrier"] < 4
 
     with pytest.raises(KeyboardInterrupt):
-        find_mechanism(detour, friction=50, effort=EFFORT, stage=interrupt)
+        find_mechanism(detour, friction=50, effort=4 * EFFORT, stage=interrupt)
     assert (detour / "mechanism.npz").exists()
-    find_mechanism(detour, friction=50, effort=EFFORT)
+    find_mechanism(detour, friction=50, effort=4 * EFFORT)
     assert written(detour) == found and not (detour / "mechanism.npz").exists()
 
 

@@ -18,7 +18,7 @@ THREE_WELLS = np.array([30, 0, -60, 0, 30, 0, 0])
 
 def overdamped_rates(curve):
     """In 1/s, by Kramers's integral from x = −1 to 1, with the exact committor q."""
-    x, dx = np.linspace(-2, 2, 4001, retstep=True)
+    x, dx = np.linspace(-1.6, 1.6, 4001, retstep=True)
     u = curve.energy(x[:, None]) / KT
     resistance, p = np.cumsum(np.exp(u) * (np.abs(x) < 1)) * dx, np.exp(-u) * dx
     q, D = resistance / resistance[-1], KT / TIME_UNIT**2 / (FRICTION / 1000)  # Å²/fs
