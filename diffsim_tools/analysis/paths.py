@@ -21,7 +21,7 @@ class Shots(NamedTuple):
     end: np.ndarray  # (pairs, 2, descriptors)
     soon: np.ndarray  # (pairs, 2, dof): the positions a little way along
     length: np.ndarray  # of each pair's part of `trail`, which is 0 unless it is `split`
-    trail: np.ndarray  # rows (ξ, B) along the paths, one after another; only on request
+    trail: np.ndarray  # rows (ξ, ln enrichment) along the paths in turn; only on request
     evaluations: int
 
     @property

@@ -31,7 +31,7 @@ class Shooter:
         return 1 if engine_in(self.potential) else 5
 
     def pairs(self, bias: Composed | None, frames: np.ndarray, seed: Seed) -> Shots:
-        """With `bias`, which exerts no force here, the paths are kept."""
+        """With `bias`, which exerts no force here, the paths are kept, with its value on each."""
         U, dynamics, states, bias, x = place(
             (self.potential, self.dynamics, self.states, bias, frames), np
         )

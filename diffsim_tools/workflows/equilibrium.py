@@ -87,7 +87,8 @@ def begin_sampling(
         aim = goal if budget or steps else replace(goal, budget=flat_effort.budget / 3)
         driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim))
         driver.run(placing := PlaceWindows(case, kT))
-        if not (windows := placing.state.windows) or np.ptp(windows.height) < above * kT:
+        windows = placing.state.windows
+        if not windows or np.ptp(windows.height) < above * kT or not placing.joins_like_wells():
             driver.close()
             return None
         log.info(f"Sampling in {len(windows.kappa)} umbrella windows, which lead over the saddles")

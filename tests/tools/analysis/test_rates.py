@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from diffsim_tools.analysis.mixing import gaps
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
+from diffsim_tools.sampling.umbrella import Placed, PlaceWindows
 
 
 def test_fluxes_join_as_currents_do():
@@ -48,6 +50,14 @@ def test_a_shallow_basin_halfway_is_in_no_core():
     u = -(0.5 * curve.energy(x) + 0.9 * np.exp(-8 * x[:, 0] ** 2))[None] / 0.596
     states = find_states(on_a_line(curve), Samples(x, x, u, np.arange(len(x)) % 8))[0]
     assert list(states.of(np.array([[-1.0], [1], [-0.4], [0], [0.4]]))) == [0, 1, -1, -1, -1]
+
+
+@pytest.mark.parametrize(("product", "alike"), [(0.05, True), (3.0, False)])
+def test_windows_are_trusted_only_between_like_wells(product, alike):
+    frames, heights = np.array([[-1.0], [0.1], [1]]), np.array([0, 20, product])
+    placed = Placed(SimpleNamespace(height=heights), frames)
+    stage = SimpleNamespace(case=on_a_line(Curve(1, 0, -2, 0, 0)), kT=0.6, state=placed)
+    assert PlaceWindows.joins_like_wells(stage) == alike
 
 
 def test_the_force_of_windows():
