@@ -11,9 +11,11 @@ from array_module import Array, module_of, place, replicas_last, to_host
 from bookkeeping import generators
 from diffsim import BlowUp, Langevin, Well
 from diffsim_tools.engines.adapter import EnginePotential
+from langevin import KB
 from potentials import Potential
 
 SHORTER, RETRIES = 0.75, 4  # of the time step after a blow-up, and how often
+EXPLODED = 1e4  # p²/m over kT. A clash can throw atoms far apart, and leave every number finite.
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -35,7 +37,7 @@ class Propagator:
     """Moves replicas from x under a potential U and dynamics that are already placed.
 
     A replica stands still, and costs nothing, once it is stopped or lost. It is lost when its
-    forces fail. If they cannot fail, what is not finite is a blow-up.
+    forces fail. If they cannot fail, what is not finite or has exploded is a blow-up.
     """
 
     def __init__(
@@ -68,17 +70,22 @@ class Propagator:
         (rows,) = self.xp.nonzero(self.moving)
         frames, p = self._run(rows, steps)
         self.evaluations += steps * len(rows)
-        finite = self.xp.isfinite(frames[-1]).all(axis=1)  # a NaN never heals
-        if not finite.all():
+        if not (sound := self._sound(frames[-1], p)).all():
             if not is_fallible(self.U):
-                first = int(self.xp.isfinite(frames).all(axis=(1, 2)).argmin())
-                raise BlowUp(f"the dynamics blew up at step {self.steps + first + 1}")
-            self.lost[rows[~finite]] = True
+                raise BlowUp(f"the dynamics blew up by step {self.steps + steps}")
+            self.lost[rows[~sound]] = True
             self.stop(self.lost)
-            rows, frames, p = rows[finite], frames[:, finite], p[finite]
+            rows, frames, p = rows[sound], frames[:, sound], p[sound]
         self.x[rows], self.p[rows] = frames[-1], p
         self.steps += steps
         return rows, frames
+
+    def _sound(self, x: Array, p: Array) -> Array:
+        """The last frame tells, since a NaN never heals and an explosion takes long to cool."""
+        bath = self.dynamics
+        kT = KB * max(bath.temperature, bath.launch_temperature or 0) or np.inf
+        calm = abs(p) < self.xp.sqrt(EXPLODED * kT * bath.masses)
+        return (self.xp.isfinite(x) & calm).all(axis=1)
 
     def _run(self, rows: Array, steps: int) -> tuple[Array, Array]:
         x, p = self.x[rows], self.p[rows]

@@ -18,7 +18,7 @@ import numpy as np
 from array_module import Array, get_module, module_of, place, to_host
 from bookkeeping import Map
 from descriptors import difference
-from diffsim import BlowUp, Langevin, System
+from diffsim import Langevin, System
 from diffsim_tools.analysis.mixing import SEGMENT, Copies, Gathered, Record
 from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.dynamics.blocks import Seed, in_blocks, join, take
@@ -28,7 +28,6 @@ from langevin import KB
 from potentials import Composed, Potential, Sum, biased
 
 GROWTH = 0.15  # of the sampling in one step, and so between one look at the error and the next
-EXPLODED = 1e4  # p²/m over kT. A clash can throw atoms far apart, and leave every number finite.
 RECORD_BYTES, RECORD_FRAMES = 2e8, 1e6  # a longer run keeps every second round, or every fourth
 
 
@@ -161,8 +160,6 @@ def _exchange(
     mover, rows = Propagator(U, system.dynamics, x, p, seed), []
     for n in range(SEGMENT):
         mover.advance_moving(every)
-        if (mover.p**2 / system.dynamics.masses).max() > EXPLODED * ladder.kT:
-            raise BlowUp("the dynamics blew up in a collision")
         failures += mover.revive(system.wells)
         B = bias.energy(mover.x)
         U0 = system.potential.energy(mover.x) if hot else 0 * B
