@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from descriptors import Dihedrals
 from diffsim_tools.analysis import mbar
-from diffsim_tools.analysis.bins import in_pieces
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
-from diffsim_tools.analysis.windows import Windows
+from diffsim_tools.analysis.windows import Windows, in_own
 from diffsim_tools.states import States
 
 SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
@@ -63,26 +61,9 @@ class Gathered:
         copy = np.broadcast_to(np.arange(B.shape[1])[:, None], B.shape).ravel()
         ladder, x, xi = self.hamiltonians, x.reshape(B.size, -1), xi.reshape(B.size, -1)
         if W := ladder.windows:  # all copies of these began alike
-            return Samples(x, xi, _walled(W, x) / ladder.kT, copy, W.height / ladder.kT)
+            return Samples(x, xi, W.walled(x) / ladder.kT, copy, W.height / ladder.kT)
         u = ladder.energies(U0.ravel().astype(float), B.ravel().astype(float))
         return Samples(x, xi, u, copy // 2 % min(GROUPS, B.shape[1] // 2))
-
-
-def _offsets(windows: Windows, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    dihedrals = Dihedrals(windows.atoms, x.shape[1] // 3)
-    return windows.offsets(in_pieces(lambda x: dihedrals.at(x).value, x).astype(float))
-
-
-def _walled(windows: Windows, x: np.ndarray) -> np.ndarray:
-    """W, with a hard wall just beyond where each window's own replicas went. That changes none of
-    their frames. Without it, MBAR would take them to have sampled any lower ground further off."""
-    s, q = _offsets(windows, x)
-    return np.where(q <= _own(q).max(axis=0), windows.at(s, q), np.inf).T.copy()
-
-
-def _own(values: np.ndarray) -> np.ndarray:
-    """Of (frames, windows), those of each frame in its own window."""
-    return values.reshape(-1, *[values.shape[1]] * 2).diagonal(0, 1, 2)
 
 
 def equilibration(record: Record, states: States) -> tuple[int, bool]:
@@ -132,7 +113,7 @@ def passages(states: np.ndarray) -> int:
 def gaps(windows: Windows, samples: Samples) -> list[str]:
     """In place of crossings, each umbrella window must hold its replicas on both sides of its
     centre, and overlaps must join them all."""
-    own = _own(_offsets(windows, samples.x)[0])[:, windows.kappa > 0]
+    own = in_own(windows.offsets(windows.xi_of(samples.x))[0])[:, windows.kappa > 0]
     pieces = connected_components(mbar.overlap(samples.u, samples.f) > 0.01)[0]
     if pieces == 1 and (own.min(axis=0) * own.max(axis=0) < 0).all():
         return []

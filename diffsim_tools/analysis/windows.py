@@ -4,8 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from array_module import Array, module_of
+from descriptors import Dihedrals
+from diffsim_tools.analysis.bins import in_pieces
+
+MARGIN = 0.3  # rad past its furthest frame, to which a window is taken to reach in a free dihedral
 
 
 def on_circles(xi: Array, symmetry: Array) -> Array:
@@ -64,3 +69,27 @@ class Windows:
         by_phi += 2 * (self.hold + 2 * q)[:, None] * self.bound * d
         n = xi.shape[1]
         return self.symmetry * (by_phi[:, n:] * phi[:, :n] - by_phi[:, :n] * phi[:, n:])
+
+    def xi_of(self, x: np.ndarray) -> np.ndarray:
+        dihedrals = Dihedrals(self.atoms, x.shape[1] // 3)
+        return in_pieces(lambda x: dihedrals.at(x).value, x).astype(float)
+
+    def walled(self, x: np.ndarray) -> np.ndarray:
+        """W of every frame, as (windows, frames), with hard walls around where each window's own
+        replicas went. That changes none of their frames.
+
+        MBAR takes a window to have sampled all that its W allows. But its replicas never reach
+        lower ground further off, nor the other wells of a dihedral that only other paths turn.
+        """
+        s, q = self.offsets(xi := self.xi_of(x))
+        within, phi = q <= in_own(q).max(axis=0), on_circles(xi, self.symmetry)
+        free = self.bound[:, : xi.shape[1]] == 0
+        for j in np.flatnonzero(free.any(axis=0) & ~free.all(axis=0)):
+            away = cdist(phi[:, j :: xi.shape[1]], self.centre[:, j :: xi.shape[1]])
+            within &= (away <= in_own(away).max(axis=0) + MARGIN) | ~free[:, j]
+        return np.where(within, self.at(s, q), np.inf).T.copy()
+
+
+def in_own(values: np.ndarray) -> np.ndarray:
+    """Of (frames, windows), those of each frame in its own window."""
+    return values.reshape(-1, *[values.shape[1]] * 2).diagonal(0, 1, 2)

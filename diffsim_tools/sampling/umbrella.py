@@ -22,7 +22,7 @@ from diffsim_tools.case import Case, Saddle
 from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.matching import Graph, least_change, match
-from diffsim_tools.states import States, differing, widths
+from diffsim_tools.states import differing, widths
 
 STRIDE = 0.15  # rad of all the dihedrals together in a step downhill, at most
 WIDEST = 0.4  # rad: a window's standard deviation along a level path
@@ -75,15 +75,6 @@ class PlaceWindows:
                     highest = min(highest, saddle.energy + MINOR * self.kT)
         paths = self._joining(paths)
         self.state = Placed(*self._windows(paths), spent) if paths else Placed(evaluations=spent)
-
-    def joins_like_wells(self) -> bool:
-        """Whether both sides have the same lowest energy, as mirror images and exchanges do.
-        Between unlike wells, windows can give a ΔF that is far off, with a small error."""
-        assert self.state.windows and self.state.frames is not None
-        xi, height = self.case.descriptor.at(self.state.frames).value, self.state.windows.height
-        beyond = States.of_case(self.case).progress(xi) > 0.5
-        lowest = [height[side].min(initial=math.inf) for side in (beyond, ~beyond)]
-        return bool(abs(lowest[0] - lowest[1]) < self.kT / 4)
 
     def _phi(self, x: np.ndarray) -> np.ndarray:
         return on_circles(self.dihedrals.at(x).value, self.symmetry)

@@ -88,7 +88,7 @@ def begin_sampling(
         driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim))
         driver.run(placing := PlaceWindows(case, kT))
         windows = placing.state.windows
-        if not windows or np.ptp(windows.height) < above * kT or not placing.joins_like_wells():
+        if not windows or np.ptp(windows.height) < above * kT:
             driver.close()
             return None
         log.info(f"Sampling in {len(windows.kappa)} umbrella windows, which lead over the saddles")

@@ -1,5 +1,4 @@
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from diffsim_tools.analysis.mixing import gaps
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
-from diffsim_tools.sampling.umbrella import Placed, PlaceWindows
 
 
 def test_fluxes_join_as_currents_do():
@@ -52,12 +50,21 @@ def test_a_shallow_basin_halfway_is_in_no_core():
     assert list(states.of(np.array([[-1.0], [1], [-0.4], [0], [0.4]]))) == [0, 1, -1, -1, -1]
 
 
-@pytest.mark.parametrize(("product", "alike"), [(0.05, True), (3.0, False)])
-def test_windows_are_trusted_only_between_like_wells(product, alike):
-    frames, heights = np.array([[-1.0], [0.1], [1]]), np.array([0, 20, product])
-    placed = Placed(SimpleNamespace(height=heights), frames)
-    stage = SimpleNamespace(case=on_a_line(Curve(1, 0, -2, 0, 0)), kT=0.6, state=placed)
-    assert PlaceWindows.joins_like_wells(stage) == alike
+def turned_by(xi):
+    """Frames of four atoms for each dihedral, with the angles of (frames, dihedrals)."""
+    fixed = np.broadcast_to([1, 0, 0, 0, 0, 0, 0, 0, 1], (*xi.shape, 9))
+    return np.dstack([fixed, np.cos(xi), np.sin(xi), xi**0]).reshape(len(xi), -1)
+
+
+def test_a_window_claims_no_frame_beyond_a_barrier_that_it_is_blind_to():
+    """Two windows differ in a dihedral that only the first is bounded in."""
+    middle, one, zero = np.array([[0, 0], [0, math.pi]]), np.ones(2), np.zeros(2)
+    bound = 0.01 * np.array([[1, 1, 1, 1], [1, 0, 1, 0]])
+    parts = on_circles(middle, one), 0 * bound, bound, zero, zero, zero, zero
+    W = Windows(np.arange(8).reshape(2, 4), one, *parts)
+    xi = np.random.default_rng(0).normal(middle, 0.1, (100, 2, 2)).reshape(-1, 2)
+    claimed = np.isfinite(W.walled(turned_by(xi)))
+    assert (claimed == (np.arange(200) % 2 == [[0], [1]])).all()
 
 
 def test_the_force_of_windows():
@@ -81,8 +88,5 @@ def test_windows_that_leave_a_gap_are_noticed(last, slipped, sound):
     W = Windows(np.arange(4)[None], one, *along, zero + 60, zero, zero, zero)
     xi = np.random.default_rng(0).normal(middle + [[0], [0], [slipped]], 0.1, (200, 3, 1))
     xi = xi.reshape(-1, 1)
-    x = np.column_stack(
-        [np.tile([1, 0, 0, 0, 0, 0, 0, 0, 1], (600, 1)), np.cos(xi), np.sin(xi), xi**0]
-    )
     u = Hamiltonians(zero + 1, zero, 0.6, W).energies(np.zeros(600), np.zeros(600), xi)
-    assert (gaps(W, Samples(x, xi, u, np.arange(600) // 75, zero)) == []) == sound
+    assert (gaps(W, Samples(turned_by(xi), xi, u, np.arange(600) // 75, zero)) == []) == sound
