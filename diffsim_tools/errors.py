@@ -1,4 +1,4 @@
-"""Errors as users see them: one line, with the cause and the remedy."""
+"""Errors as users see them, in one line with the cause and the remedy; and what is installed."""
 
 import importlib
 import importlib.metadata
@@ -44,3 +44,10 @@ def _packages_of(extra: str) -> list[str]:
         return []
     names = [line.split(";")[0].strip() for line in lines if f'extra == "{extra}"' in line]
     return [name for name in names if not name.startswith("diffsim")]
+
+
+def version_of(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"

@@ -119,11 +119,13 @@ def _of_ranking(m: Mechanism) -> str:
 
 
 def _axes(m: Mechanism) -> str:
-    return f"{' and '.join(m.names[n] for n in m.shown)}, in {m.case.unit}"
+    unit = "degrees" if m.case.descriptor.periodic else m.case.unit
+    return f"{' and '.join(m.names[n] for n in m.shown)}, in {unit}"
 
 
 def _place(m: Mechanism, xi: np.ndarray) -> str:
-    return f"({', '.join(f'{xi[n]:.2f}' for n in m.shown)})"
+    values, digits = (np.degrees(xi), 0) if m.case.descriptor.periodic else (xi, 2)
+    return f"({', '.join(f'{values[n]:z.{digits}f}' for n in m.shown)})"
 
 
 def _of_channel(m: Mechanism, channel: Channel) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from diffsim_tools.cli.guard import command
 from diffsim_tools.cli.options import Parser
-from diffsim_tools.workflows.run import _version
+from diffsim_tools.errors import version_of
 
 COMMANDS = {
     "example": (__name__, "run one of the paper's examples"),
@@ -28,7 +28,7 @@ def _choose(
     parser.add_argument("name", choices=names, metavar="NAME", help="one of " + ", ".join(names))
     rest = parser.add_argument("rest", nargs=argparse.REMAINDER, metavar="...", help="see NAME -h")
     rest.required = False  # argparse would report an empty remainder as missing
-    parser.add_argument("--version", action="version", version=f"diffsim {_version('diffsim')}")
+    parser.add_argument("--version", action="version", version=f"diffsim {version_of('diffsim')}")
     options = parser.parse_args(argv)
     return options.name, options.rest
 

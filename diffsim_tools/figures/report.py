@@ -10,10 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from diffsim_tools.analysis.lifetimes import duration
-from diffsim_tools.errors import require
+from diffsim_tools.errors import require, version_of
 from diffsim_tools.runs.files import write_text
 from diffsim_tools.workflows.barriers import SLOW
-from diffsim_tools.workflows.run import _version
 
 HEADINGS = "Slow motion", "ΔG‡, MMFF94s", "ΔG‡, refined", "Half-life", "Class"
 MARK = (1.0, 0.72, 0.3)
@@ -69,7 +68,7 @@ def write_report(
         refine=refine,
         command=command,
         errors=known_errors(results, refine),
-        version=_version("diffsim"),
+        version=version_of("diffsim"),
         slow=f"{SLOW:g}",
         headings=HEADINGS,
         cells=cells,

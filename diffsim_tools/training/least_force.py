@@ -21,7 +21,7 @@ import numpy as np
 
 from array_module import place
 from bias import Bias, Trainable
-from descriptors import Measured
+from descriptors import Descriptor, Measured
 from diffsim import BlowUp
 from mlp import Adam
 
@@ -60,19 +60,24 @@ def fit(
 ) -> None:
     """Adam steps on batches of rows, drawn by their `weights`. The last `new` are the newest."""
     f, fresh, count = place(bias.f, np), int(NEWEST * BATCH), len(b)
-    symmetry, total = getattr(bias.descriptor, "symmetry", None), np.cumsum(weights)
+    total = np.cumsum(weights)
     with np.errstate(all="ignore"):  # reported just below
         for n in range(updates):
             batch = np.searchsorted(total, total[-1] * rng.random(BATCH))
             batch[:fresh] = rng.integers(max(count - max(new, 1), 0), count, size=fresh)
-            xi = rows.xi[batch]
-            if symmetry is not None:  # what is learnt of a phenyl holds for it flipped too
-                xi = xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
+            xi = any_image(bias.descriptor, rows.xi[batch], rng)
             adam.learning_rate = RATE * (1 - n / updates)  # falls to zero, so that the fit settles
             f.theta[:] += adam.step(least_force_gradient(f, xi, rows.G[batch], b[batch]))
     if not np.isfinite(f.theta).all():
         raise BlowUp("the bias blew up in its fit")
     bias.f.theta[:] = f.theta
+
+
+def any_image(descriptor: Descriptor, xi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """ξ with like atoms exchanged at random: what is learnt of a phenyl holds for it flipped too."""
+    if (symmetry := getattr(descriptor, "symmetry", None)) is None:
+        return xi
+    return xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
 
 
 def rarity(xi: np.ndarray, cell: float) -> np.ndarray:

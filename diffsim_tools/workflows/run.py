@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import importlib.metadata
 import json
 import math
 import platform
@@ -20,7 +19,7 @@ from bias import Bias
 from bookkeeping import Map, Progress
 from diffsim import BlowUp, Settings, System, train
 from diffsim_tools.case import Case
-from diffsim_tools.errors import InputError
+from diffsim_tools.errors import InputError, version_of
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.trajectories import pdb_text
 from diffsim_tools.runs import storage
@@ -201,7 +200,7 @@ def _summary(run: Run, judging: Settings, until_arrival: bool) -> dict[str, Any]
             "success": "share of replicas",
         },
         "settings": {**asdict(run.settings), **dynamics},
-        "versions": {"python": platform.python_version(), **{p: _version(p) for p in packages}},
+        "versions": {"python": platform.python_version(), **{p: version_of(p) for p in packages}},
         "epochs": len(run.history),
         "force_evaluations": sum(row["force_evaluations"] for row in run.history),
         "training_seconds": sum(row["seconds"] for row in run.history),
@@ -233,10 +232,3 @@ def _summary(run: Run, judging: Settings, until_arrival: bool) -> dict[str, Any]
             "evaluation": sum(int(side.lost.sum()) for side in run.before + run.after),
         }
     return summary
-
-
-def _version(package: str) -> str:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:  # a checkout that is only on the path
-        return "unknown"
