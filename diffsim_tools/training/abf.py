@@ -19,7 +19,7 @@ from diffsim import BlowUp, Langevin, System
 from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, join, take
 from diffsim_tools.dynamics.propagator import Propagator, with_retries
 from diffsim_tools.states import States, differing, typical_width
-from diffsim_tools.training.least_force import Rows, fit, metric, rarity
+from diffsim_tools.training.least_force import Rows, divergence, fit, metric, rarity
 from diffsim_tools.training.tube import Tube
 from langevin import KB
 from mlp import Adam
@@ -106,7 +106,8 @@ class Abf:
 
         barrier = _depth(bias, self.states, rows.xi) / (1 - 1 / state.gamma) / kT
         gamma = max(self.least_gamma, barrier / LEFT)
-        b = np.where(differ, 1 - 1 / gamma, self.spectators) * rows.force
+        force = rows.force + kT * divergence(rows) if bias.descriptor.periodic else rows.force
+        b = np.where(differ, 1 - 1 / gamma, self.spectators) * force
         adam, weights = copy.copy(state.adam), rarity(rows.xi[:, differ], typical_width(wells))
         sizes = len(walked.rows.xi), UPDATES * (5 if settle else 1)
         fit(bias, adam, rows, b.astype("f4"), weights, *sizes, np.random.default_rng([*seed, 0]))

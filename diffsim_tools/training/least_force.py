@@ -43,6 +43,20 @@ def metric(xi: Measured) -> np.ndarray:
     return np.stack([xi.push(xi.pull(np.tile(unit, (len(xi.value), 1)))) for unit in units], axis=1)
 
 
+def divergence(rows: Rows) -> np.ndarray:
+    """∇·G at each row of dihedrals: the geometric part of the mean force, over kT.
+
+    By parts, and as a dihedral's Laplacian is 0, the mean of J∇U₀ at ξ is G∇F − kT ∇·G. Here G is
+    fitted as G₀ + Σⱼ (Aʲ cos ξⱼ + Bʲ sin ξⱼ), and so (∇·G)ᵢ = Σⱼ (Bʲᵢⱼ cos ξⱼ − Aʲᵢⱼ sin ξⱼ).
+    """
+    (count, size), cos, sin = rows.xi.shape, np.cos(rows.xi), np.sin(rows.xi)
+    waves = np.hstack([cos - cos.mean(axis=0), sin - sin.mean(axis=0)])
+    ridge = 0.01 * count * np.eye(2 * size)  # since a ring's dihedrals move together
+    fitted = np.linalg.solve(waves.T @ waves + ridge, waves.T @ rows.G.reshape(count, -1))
+    A, B = np.einsum("wjij->wji", fitted.reshape(2, size, size, size))
+    return cos @ B - sin @ A
+
+
 def least_force_gradient(f: Trainable, xi: np.ndarray, G: np.ndarray, b: np.ndarray) -> np.ndarray:
     """∂E/∂θ, summed over the rows."""
     return f.parameter_gradient(xi, np.einsum("rij,rj->ri", G, f.gradient(xi)) + b)
@@ -74,7 +88,7 @@ def fit(
 
 
 def any_image(descriptor: Descriptor, xi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """ξ with like atoms exchanged at random: what is learnt of a phenyl holds for it flipped too."""
+    """ξ with like atoms exchanged at random. What holds for a phenyl holds for it flipped."""
     if (symmetry := getattr(descriptor, "symmetry", None)) is None:
         return xi
     return xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
