@@ -83,6 +83,7 @@ def prepare(
 
 def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, dict[str, Any]]:
     """The descriptors, and what the case keeps of the search for saddles."""
+    log.info("Looking for the saddles between the two structures")
     search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
     pair, scans = scanned(pair, search, kT)
     for ways in (ways for ways in scans if np.isfinite(ways[0].height)):
