@@ -1,6 +1,7 @@
 """A slip of the hand gets its true cause and the remedy, and loses no work."""
 
 import csv
+import itertools
 import json
 import math
 import os
@@ -28,6 +29,7 @@ from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.runs import files, storage
 from diffsim_tools.sampling import exchange
 from diffsim_tools.workflows.free_energy import basin_range
+from potentials import MuellerBrown
 
 BRIEF = {"temperature": 300, "ladders": 4}
 
@@ -72,6 +74,17 @@ def test_one_command_writes_at_a_time_and_a_killed_one_leaves_no_lock(run, refus
     assert find_free_energy(run, **BRIEF, steps=2000).force_evaluations
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot lock a folder")
+def test_a_folder_stays_locked_while_it_is_sampled(run):
+    def second_command(*_):
+        with pytest.raises(InputError, match="another command is writing"):
+            find_free_energy(run, **BRIEF, steps=2000)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        find_free_energy(run, **BRIEF, steps=2000, watch=second_command)
+
+
 def test_a_folder_that_cannot_be_written_is_refused_before_any_work(run, refused, monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)  # a superuser could write anywhere
     assert "cannot be written to" in refused("free-energy", run)
@@ -94,6 +107,29 @@ def test_the_budget_is_kept_and_a_short_try_leaves_the_unfinished_sampling(run):
     unfinished = (run / "sampling.npz").read_bytes()
     find_free_energy(run, **BRIEF, steps=2000)
     assert (run / "sampling.npz").read_bytes() == unfinished
+
+
+def test_a_budget_too_small_for_one_frame_is_refused_and_not_overspent(run, monkeypatch):
+    sound, spent = MuellerBrown.gradient, []
+    monkeypatch.setattr(MuellerBrown, "gradient", lambda U, x: spent.append(len(x)) or sound(U, x))
+    with pytest.raises(InputError, match="`budget` is spent before any frame"):
+        find_free_energy(run, **BRIEF, budget=3e4)
+    assert sum(spent) <= 3e4
+
+
+def test_collisions_in_a_hot_run_are_not_met_with_advice_to_heat_it(run, refused, monkeypatch):
+    centre, calls = np.array([30, 20]), itertools.count(1)
+
+    def with_collisions(_, x):
+        gradient = x - centre
+        gradient[0] += 1e8 * (next(calls) % 200 == 0)
+        return gradient
+
+    # In a bowl, every number stays finite however far a replica is thrown.
+    monkeypatch.setattr(MuellerBrown, "energy", lambda _, x: ((x - centre) ** 2).sum(axis=1) / 2)
+    monkeypatch.setattr(MuellerBrown, "gradient", with_collisions)
+    flags = "--temperature 3000 --ladders 4 --steps 2000 --workers 1".split()
+    assert "lower --time-step or --temperature" in refused("free-energy", run, *flags)
 
 
 def test_a_name_is_never_a_formula(tmp_path):

@@ -30,6 +30,20 @@ def test_relaxing_goes_on_after_a_failed_force(calls):
     assert_allclose(relax(Failing(calls), np.zeros(2)), [2, 3], atol=1e-5)
 
 
+class FailingScf(Failing):
+    """As an engine fails: the energy is lost with the forces."""
+
+    fallible = True
+
+    def energy(self, x):
+        return super().energy(x) * (np.nan if self.calls + 1 in self.failing else 1)
+
+
+def test_a_failed_scf_leaves_no_false_minimum_whenever_it_comes():
+    for call in range(2, 9):
+        assert_allclose(relax(FailingScf([call]), np.zeros(2)), [2, 3], atol=1e-5)
+
+
 def test_forces_that_keep_failing_are_named():
     with pytest.raises(InputError, match="forces fail again and again.*SCF"):
         relax(Failing(range(3, 99)), np.zeros(2))
