@@ -10,6 +10,11 @@ from scipy.stats import binned_statistic_dd
 from diffsim_tools.case import Case
 
 
+def shown(case: Case) -> list[int]:
+    """The descriptors of `case.plane`: two, or one if the case has no more."""
+    return list(dict.fromkeys(case.plane))
+
+
 def bin_edges(case: Case, index: int, bins: int) -> np.ndarray:
     """The whole circle for an angle; otherwise the case's limits, or both wells and a margin."""
     if case.descriptor.periodic:
@@ -42,7 +47,7 @@ def plane_points(case: Case, bins: int) -> np.ndarray:
     The descriptors must be plain coordinates. The other coordinates change evenly from their mean
     in one well to their mean in the other, so that the slice passes through both.
     """
-    over, (reactant, product) = list(dict.fromkeys(case.plane)), case.system.wells
+    over, (reactant, product) = shown(case), case.system.wells
     axes = [centres(bin_edges(case, index, bins)) for index in over]
     xi = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(over))
     gap = (product.mean - reactant.mean)[over]
@@ -56,8 +61,8 @@ def plane_points(case: Case, bins: int) -> np.ndarray:
 
 
 def binned(case: Case, xi: np.ndarray, values: Any, statistic: str, bins: int) -> np.ndarray:
-    edges = [bin_edges(case, index, bins) for index in case.plane]
-    return binned_statistic_dd(xi[:, list(case.plane)], values, statistic, edges).statistic
+    edges = [bin_edges(case, index, bins) for index in shown(case)]
+    return binned_statistic_dd(xi[:, shown(case)].astype(float), values, statistic, edges).statistic
 
 
 def in_pieces(f: Any, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import framed
 from diffsim_tools.analysis.display import html_table, with_error
-from diffsim_tools.analysis.mixing import Gathered, doubts, equilibration, gaps, mixing
+from diffsim_tools.analysis.mixing import WORST, Gathered, doubts, equilibration, gaps, mixing
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, left_out, sides, telling
 from diffsim_tools.analysis.surfaces import Grid, delta_f
@@ -84,7 +84,7 @@ def analyse(
     warnings = gaps(windows, samples) if windows else doubts(mixed, copies, settled)
     if (failed := mixed["failed_share"]) > 0.05:
         warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
-    if not found.error < (most := (1 if ladder.windows else 0.42) * kT):
+    if not found.error < (most := (1 if ladder.windows else WORST) * kT):
         warnings.append(
             f"the error is over {most:.2g} kcal/mol: sample for longer, or give more `ladders`"
         )

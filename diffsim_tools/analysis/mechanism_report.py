@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from diffsim_tools.analysis.bins import bin_edges, centres
+from diffsim_tools.analysis.bins import bin_edges, centres, shown
 from diffsim_tools.analysis.channels import Channel
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.case import Case
@@ -79,7 +79,7 @@ def committor_of(counts: np.ndarray) -> float | None:
 
 
 def plane_rows(case: Case, counts: np.ndarray) -> list[dict[str, Any]]:
-    over = list(dict.fromkeys(case.plane))
+    over = shown(case)
     names = [f"{case.labels[n]} ({case.unit})" for n in over]
     points = itertools.product(*(centres(bin_edges(case, n, len(counts))).round(6) for n in over))
     return [

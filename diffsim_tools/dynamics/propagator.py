@@ -33,6 +33,11 @@ def is_fallible(potential: Potential) -> bool:
     return bool((engine := engine_in(potential)) and engine.fallible)
 
 
+def warmth(dynamics: Langevin) -> float:
+    """In K. A cold bath with a warm launch, as in the paper's 2D example, has the launch's."""
+    return max(dynamics.temperature, dynamics.launch_temperature or 0)
+
+
 class Propagator:
     """Moves replicas from x under a potential U and dynamics that are already placed.
 
@@ -82,9 +87,8 @@ class Propagator:
 
     def _sound(self, x: Array, p: Array) -> Array:
         """The last frame tells, since a NaN never heals and an explosion takes long to cool."""
-        bath = self.dynamics
-        kT = KB * max(bath.temperature, bath.launch_temperature or 0) or np.inf
-        calm = abs(p) < self.xp.sqrt(EXPLODED * kT * bath.masses)
+        kT = KB * warmth(self.dynamics) or np.inf
+        calm = abs(p) < self.xp.sqrt(EXPLODED * kT * self.dynamics.masses)
         return (self.xp.isfinite(x) & calm).all(axis=1)
 
     def _run(self, rows: Array, steps: int) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from descriptors import Coordinates, Selection, difference, wrap
 from diffsim import Well
-from diffsim_tools.analysis.bins import bin_edges, centres, in_pieces, plane_points
+from diffsim_tools.analysis.bins import bin_edges, centres, in_pieces, plane_points, shown
 from diffsim_tools.case import Case
 from diffsim_tools.figures.labels import find_fonts, name_axis
 from diffsim_tools.runs.files import atomic
@@ -41,11 +41,6 @@ def legend_below(ax: Any, columns: int, **style: Any) -> None:
     lines = ax.get_xlabel().count("\n")
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.7 + 1.5 * lines}
     ax.legend(ncols=columns, fontsize=8, frameon=False, columnspacing=1, **place, **style)
-
-
-def shown(case: Case) -> list[int]:
-    """The descriptors of `case.plane`: two, or one if the case has no more."""
-    return list(dict.fromkeys(case.plane))
 
 
 def can_slice(case: Case) -> bool:

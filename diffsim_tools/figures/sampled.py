@@ -3,10 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import binned_statistic_dd
 
 from bias import Bias
-from diffsim_tools.analysis.bins import bin_edges
+from diffsim_tools.analysis.bins import binned, shown
 from diffsim_tools.case import Case
 from diffsim_tools.figures import maps
 
@@ -15,7 +14,7 @@ def draw_density(case: Case, samples: dict[str, np.ndarray], path: Path) -> None
     """A panel for each title's rows of descriptors, all on one scale."""
     shares = []
     for xi in samples.values():
-        counts = _binned(case, xi, None, "count", 72)
+        counts = binned(case, xi, None, "count", 72)
         shares.append(np.log10(np.where(counts > 0, counts, np.nan) / len(xi)))
     figure, axes = maps.panels(len(samples))
     scale = {"vmin": np.nanmin(shares), "vmax": np.nanmax(shares)}
@@ -33,7 +32,7 @@ def draw_bias(case: Case, bias: Bias, xi: np.ndarray, B: np.ndarray, path: Path)
     U, B = maps.sliced(case, case.system.potential), maps.sliced(case, bias)
     low, high = maps.energy_range(case, U)
     # Where no replica goes, a bias is arbitrary. That must not set the scale.
-    visited = _binned(case, xi, None, "count", maps.POINTS) > 0
+    visited = binned(case, xi, None, "count", maps.POINTS) > 0
     matters = B[visited | (U < (low + high) / 2)]
     title = "Bias B" + _of_slice(case)
     maps.draw_map(left, case, B, title, "kcal/mol", vmin=matters.min(), vmax=matters.max())
@@ -58,18 +57,10 @@ def draw_potential(case: Case, path: Path) -> None:
 def draw_mean(case: Case, xi: np.ndarray, energy: np.ndarray, title: str, path: Path) -> None:
     """The mean of an energy over the frames in each bin."""
     figure, ax = maps.panels(1)
-    maps.draw_map(ax, case, _binned(case, xi, energy, "mean", 48), title, "kcal/mol")
+    maps.draw_map(ax, case, binned(case, xi, energy, "mean", 48), title, "kcal/mol")
     maps.save(figure, path)
 
 
 def _of_slice(case: Case) -> str:
-    whole = len(case.system.dynamics.masses) == len(maps.shown(case))
+    whole = len(case.system.dynamics.masses) == len(shown(case))
     return "" if whole else ", on a slice through both wells"
-
-
-def _binned(
-    case: Case, xi: np.ndarray, values: np.ndarray | None, statistic: str, bins: int
-) -> np.ndarray:
-    over = maps.shown(case)
-    edges = [bin_edges(case, index, bins) for index in over]
-    return binned_statistic_dd(xi[:, over].astype(float), values, statistic, edges).statistic

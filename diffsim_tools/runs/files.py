@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -77,12 +78,13 @@ def reading(
     if not path.is_file():
         raise InputError(f"{path} is missing; give the folder of a training run")
     with blamed_on(path, remedy):
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
+        with open(path, "rb") as file:
+            if not zipfile.is_zipfile(file):  # NumPy would take it for a pickle
+                raise ValueError("it is no whole .npz archive")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
         if not {"format_version", "meta"} <= set(arrays):
-            raise InputError(
-                f"{path} was not written by diffsim; give the folder of a training run"
-            )
+            raise InputError(f"{path} was not written by diffsim; {remedy}")
         if (version := int(arrays.pop("format_version"))) > FORMAT:
             raise InputError(f"{path} has the newer format {version}; upgrade diffsim to read it")
         meta = json.loads(str(arrays.pop("meta")))

@@ -13,6 +13,7 @@ from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
 from diffsim_tools.case import MODELS, Case, Saddle
 from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.runs.files import reading, write_npz
 from potentials import Sum
@@ -75,8 +76,21 @@ def save_bias(folder: Path, bias: Bias, name: str = "bias") -> None:
 
 def load_bias(run_dir: str | os.PathLike[str]) -> Bias:
     """The trained bias of a run, with `energy`, `gradient` and `hvp` in Cartesian coordinates."""
-    with reading(Path(run_dir) / "bias.npz") as (meta, arrays):
-        return bias_from(meta, arrays["theta"])
+    return _read_bias(Path(run_dir) / "bias.npz")
+
+
+def _read_bias(path: Path) -> Bias:
+    remedy = "repeat the training's command with `resume`, which writes it again"
+    with reading(path, remedy) as (meta, arrays):
+        bias = bias_from(meta, arrays["theta"])
+    if (system := path.with_name("system.npz")).exists():
+        with reading(system) as (_, arrays):
+            frames = arrays["reactant"][:2]
+        try:
+            bias.energy(frames)
+        except ValueError as error:
+            raise InputError(f"{path} is of another system than {system}; {remedy}") from error
+    return bias
 
 
 def load_finished(folder: Path) -> Bias:
@@ -92,10 +106,7 @@ def load_finished(folder: Path) -> Bias:
 
 def load_levelled(folder: Path) -> Bias | None:
     """The bias that ABF left, which flattens the landscape, if the recipe has made one."""
-    if not (path := folder / "levelled.npz").exists():
-        return None
-    with reading(path) as (meta, arrays):
-        return bias_from(meta, arrays["theta"])
+    return _read_bias(path) if (path := folder / "levelled.npz").exists() else None
 
 
 def save_case(folder: Path, case: Case) -> None:

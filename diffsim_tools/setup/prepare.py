@@ -151,15 +151,28 @@ def _fit_wells(
             "`charge` and the `multiplicity`"
         )
     halves = (half.reshape(-1, minima.shape[1]) for half in np.split(np.array(kept), 2, axis=1))
-    reactant, product = (Well(half[np.isfinite(half[:, 0])], descriptor, 0.9) for half in halves)
-    wells = reactant, product
-    inside = [a.contains(a.descriptor.at(b.frames).value).mean() for a, b in (wells, wells[::-1])]
-    if max(inside) > 0.5 and min(inside) > 0.1:
+    return _wells_of([half[np.isfinite(half[:, 0])] for half in halves], minima, descriptor)
+
+
+def _wells_of(
+    frames: list[np.ndarray], minima: np.ndarray, descriptor: Descriptor
+) -> tuple[Well, Well]:
+    """Over a low barrier a replica may stray, and stretch its well over the other. Then the frames
+    that lie nearer to the other minimum are left out."""
+    a, b = (Well(x, descriptor, 0.9) for x in frames)
+    xi = [descriptor.at(x).value for x in frames]
+    inside = a.contains(xi[1]).mean(), b.contains(xi[0]).mean()
+    if max(inside) <= 0.5 or min(inside) <= 0.1:
+        return a, b
+    offsets = (difference(descriptor, each[:, None], descriptor.at(minima).value) for each in xi)
+    home = [np.linalg.norm(d, axis=2).argmin(axis=1) == n for n, d in enumerate(offsets)]
+    if home[0].mean() + home[1].mean() < 1.4:  # 1 if they have forgotten where they began
         raise InputError(
             "both structures are in the same well at this temperature, as unbiased runs from each "
             "reach the other; give two with a barrier between them, or a lower `temperature`"
         )
-    return wells
+    a, b = (Well(x[stays], descriptor, 0.9) for x, stays in zip(frames, home, strict=True))
+    return a, b
 
 
 def _log_descriptors(

@@ -20,7 +20,7 @@ from diffsim_tools.analysis.sides import Range
 from diffsim_tools.case import Case
 from diffsim_tools.checks import check_values
 from diffsim_tools.dynamics.integrators import for_sampling
-from diffsim_tools.dynamics.propagator import engine_in
+from diffsim_tools.dynamics.propagator import engine_in, warmth
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.driver import Driver
@@ -126,8 +126,7 @@ def estimate_free_energy(
     kcal/mol at 300 K.
     """
     check_positive(temperature=temperature or None, tolerance=tolerance, budget=budget)
-    own = system.dynamics
-    temperature = temperature or max(own.temperature, own.launch_temperature or 0)
+    temperature = temperature or warmth(system.dynamics)
     goal = Goal(tolerance or KB * temperature / 35, budget)
     return sample_system(Case.of_system(system), bias, temperature, goal, seed)[0]
 

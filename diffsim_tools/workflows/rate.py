@@ -105,7 +105,7 @@ def estimate_rate(
     `find_bias` or from `train`."""
     _check(budget, tolerance=tolerance, steps=steps)
     case, dynamics = Case.of_system(system), replace(system.dynamics, launch_temperature=None)
-    goal = Goal(KB * dynamics.temperature * tolerance * 0.6, 3e7)
+    goal = Goal(_of_delta_f(tolerance, dynamics.temperature), 3e7)
     sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
     return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
 
@@ -114,6 +114,11 @@ def _check(budget: float | None, **others: float | None) -> None:
     check_positive(budget=budget, **others)
     if budget and budget < 1e5:
         raise InputError("the `budget` cannot pay for the first few shots; give 1e5 or more")
+
+
+def _of_delta_f(tolerance: float, temperature: float) -> float:
+    """The error of ΔF, in kcal/mol, that leaves most of a rate's `tolerance` to the shots."""
+    return KB * temperature * tolerance * 0.6
 
 
 def _sample(
@@ -125,9 +130,8 @@ def _sample(
     map: Map,
     watch: Callable[[Driver, Goal], object],
 ) -> tuple[FreeEnergy, Sampling]:
-    """Under the run's bias, or in umbrella windows if the barrier is tall or walkers do not cross.
-    A finer `tolerance` for the rate asks as much more of ΔF."""
-    of_delta_f = KB * temperature * tolerance * 0.6
+    """Under the run's bias, or in umbrella windows if the barrier is tall or none cross it."""
+    of_delta_f = _of_delta_f(tolerance, temperature)
     parts = folder, case, temperature, seed, map, watch
     sampling = begin_sampling(*parts, tolerance=of_delta_f, windows_above=TALL)
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver

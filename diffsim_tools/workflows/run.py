@@ -29,7 +29,7 @@ from diffsim_tools.runs.folders import OF_THE_BIAS, clear, locked, remove
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.effort import check_memory, effort_for
 from diffsim_tools.training.evaluation import Evaluation, evaluate, transitions, wilson_interval
-from diffsim_tools.training.recipe import DIRECTIONS, Training
+from diffsim_tools.training.recipe import DIRECTIONS, Training, spent
 from diffsim_tools.workflows.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 
 EXAMPLES = 3  # transitions written for each direction
@@ -160,8 +160,7 @@ def write_transitions(folder: Path, case: Case, sides: list[Evaluation]) -> None
     if not case.molecule:
         return
     for name, side, away in zip(DIRECTIONS, sides, case.system.wells[::-1], strict=True):
-        for old in folder.glob(f"transition_{name}_[0-9].pdb"):
-            old.unlink()
+        remove(folder, [f"transition_{name}_[0-9].pdb"])
         for n, film in enumerate(transitions(case, side, away)[:EXAMPLES], 1):
             write_text(folder / f"transition_{name}_{n}.pdb", pdb_text(case.molecule, film))
 
@@ -202,7 +201,7 @@ def _summary(run: Run, judging: Settings, until_arrival: bool) -> dict[str, Any]
         "settings": {**asdict(run.settings), **dynamics},
         "versions": {"python": platform.python_version(), **{p: version_of(p) for p in packages}},
         "epochs": len(run.history),
-        "force_evaluations": sum(row["force_evaluations"] for row in run.history),
+        "force_evaluations": spent(run.progress),
         "training_seconds": sum(row["seconds"] for row in run.history),
         "evaluation": {
             "replicas": judging.replicas,

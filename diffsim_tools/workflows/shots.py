@@ -8,6 +8,7 @@ from bookkeeping import Map
 from diffsim import Langevin
 from diffsim_tools.analysis.samples import Samples
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.propagator import warmth
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.records import Journal
 from diffsim_tools.sampling.exchange import Exchange
@@ -18,9 +19,8 @@ FRICTION = 5.0  # 1/ps: enough for a shot to stay in the well that it falls into
 
 
 def true_dynamics(case: Case, temperature: float | None, friction: float) -> Langevin:
-    """A cold bath with a warm launch, as in the paper's 2D example, has the launch's heat."""
     run = case.system.dynamics
-    temperature = temperature or max(run.temperature, run.launch_temperature or 0)
+    temperature = temperature or warmth(run)
     masses = case.molecule.masses.repeat(3) if case.molecule else run.masses
     return Langevin(masses, temperature, friction, time_step=min(run.time_step, 1.0))
 

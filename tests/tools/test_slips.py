@@ -153,6 +153,20 @@ def test_an_archive_that_is_not_a_bias(change, cause, run):
         load_bias(run)
 
 
+def test_a_bias_that_is_no_archive_or_another_runs_is_refused_and_written_again(run, refused):
+    good = load_bias(run).f.theta
+    for content, cause in (
+        (b"hello", "no whole .npz"),
+        ((FIXTURES / "format1/alanine/bias.npz").read_bytes(), "another system"),
+    ):
+        (run / "bias.npz").write_bytes(content)
+        line = refused("free-energy", run, "--steps", 200, "--workers", 1)
+        assert cause in line and "--resume" in line and "pickle" not in line
+    quick = "--evaluation-replicas", 2, "--evaluation-steps", 10, "--workers", 1
+    diffsim("example", "mb2d", "--out", run, "--resume", *quick)
+    assert (load_bias(run).f.theta == good).all()
+
+
 class Wells:
     """Stiff along x and soft along y."""
 
