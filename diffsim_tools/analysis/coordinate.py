@@ -43,11 +43,14 @@ class Coordinate(NamedTuple):
     correlation: float  # of ranks, with progress along the minimum-energy path
 
 
-def learn_coordinate(paths: np.ndarray, plane: tuple[int, int], seed: int) -> Coordinate:
-    """Train on every other of the (replicas, frames, dof) paths, and score on the rest."""
+def learn_coordinate(paths: np.ndarray, plane: tuple[int, int], seed: int) -> Coordinate | None:
+    """Train on every other of the (replicas, frames, dof) paths, and score on the rest. None if
+    those never move along the path."""
     seen, unseen = (paths[half::2].reshape(-1, paths.shape[2]).astype(float) for half in (0, 1))
+    if not np.ptp(progress := progress_along_path(unseen[:, list(plane)])):
+        return None
     vae = VAE(seen, seed)
     vae.fit(seen, seed)
     z = in_pieces(vae.coordinate, unseen)
-    correlation = float(spearmanr(z, progress_along_path(unseen[:, list(plane)])).statistic)
+    correlation = float(spearmanr(z, progress).statistic)
     return Coordinate(unseen, z * np.sign(correlation), abs(correlation))

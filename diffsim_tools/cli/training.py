@@ -128,7 +128,8 @@ def report_coordinate(run: Run) -> None:
     from diffsim_tools.figures.coordinate import draw_coordinate
 
     paths = np.concatenate([side.xi for side in run.after])
-    found = learn_coordinate(paths, run.case.plane, run.settings.seed)
+    if not (found := learn_coordinate(paths, run.case.plane, run.settings.seed)):
+        return print("No VAE coordinate, as the replicas hardly moved; raise --evaluation-steps")
     run.summary["vae_rank_correlation"] = found.correlation
     run.save_summary()
     print(f"VAE coordinate: rank correlation {found.correlation:.3f} with the minimum-energy path")

@@ -1,1 +1,1 @@
-"""One function for each command. They join the packages before them, and hold no formula."""
+"""One function for each command. They join the stages, the analysis and the run folder."""

@@ -153,6 +153,7 @@ def test_an_archive_that_is_not_a_bias(change, cause, run):
         load_bias(run)
 
 
+@pytest.mark.slow
 def test_a_bias_that_is_no_archive_or_another_runs_is_refused_and_written_again(run, refused):
     good = load_bias(run).f.theta
     for content, cause in (
