@@ -2,7 +2,7 @@
 
 It trains a bias in implicit water, which is cheap, runs that bias among explicit waters in OpenMM,
 and reweights the frames. The result is the free energy of 0 < φ < 2.3 against all other φ.
-It takes about an hour on one core.
+It takes about 25 minutes on one core.
 """
 
 import tempfile
@@ -85,7 +85,7 @@ def record(simulation: Any, nanoseconds: float, group: int) -> tuple[np.ndarray,
 def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser("diffsim example water", __doc__)
     parser.output_flags()
-    parser.number("--nanoseconds", float, 0.004, 1e4, "in water (default: 8)", default=8.0)
+    parser.number("--nanoseconds", float, 0.004, 1e4, "in water (default: 4)", default=4.0)
     options = parser.parse_args(argv)
     require("openmm", "openmm")
     seed, overwrite = options.seed or 0, bool(options.overwrite)

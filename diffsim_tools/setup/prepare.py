@@ -151,11 +151,12 @@ def _fit_wells(
             "`charge` and the `multiplicity`"
         )
     halves = (half.reshape(-1, minima.shape[1]) for half in np.split(np.array(kept), 2, axis=1))
-    return _wells_of([half[np.isfinite(half[:, 0])] for half in halves], minima, descriptor)
+    sound = [half[np.isfinite(half[:, 0])] for half in halves]
+    return _wells_of(sound, minima, descriptor, replicas)
 
 
 def _wells_of(
-    frames: list[np.ndarray], minima: np.ndarray, descriptor: Descriptor
+    frames: list[np.ndarray], minima: np.ndarray, descriptor: Descriptor, replicas: int
 ) -> tuple[Well, Well]:
     """Over a low barrier a replica may stray, and stretch its well over the other. Then the frames
     that lie nearer to the other minimum are left out."""
@@ -166,7 +167,9 @@ def _wells_of(
         return a, b
     offsets = (difference(descriptor, each[:, None], descriptor.at(minima).value) for each in xi)
     home = [np.linalg.norm(d, axis=2).argmin(axis=1) == n for n, d in enumerate(offsets)]
-    if home[0].mean() + home[1].mean() < 1.4:  # 1 if they have forgotten where they began
+    # The shares add up to 1 once replicas forget where they began. A few may all stray by chance.
+    shares = [stays.mean() for stays in home]
+    if sum(shares) < 1.5 - replicas**-0.5 or min(shares) < 0.05:
         raise InputError(
             "both structures are in the same well at this temperature, as unbiased runs from each "
             "reach the other; give two with a barrier between them, or a lower `temperature`"

@@ -18,10 +18,12 @@ def frames(*strayed):
 
 
 def test_a_replica_that_strays_over_a_low_barrier_is_left_out():
-    for well, x in zip(_wells_of(frames(0.33, 0.15), MINIMA, Coordinates()), MINIMA, strict=True):
+    for well, x in zip(
+        _wells_of(frames(0.33, 0.15), MINIMA, Coordinates(), 32), MINIMA, strict=True
+    ):
         assert abs(well.mean - x) < 0.02 and not well.contains(-x[None])[0]
 
 
 def test_wells_that_mix_freely_are_one():
     with pytest.raises(InputError, match="same well"):
-        _wells_of(frames(0.5, 0.5), MINIMA, Coordinates())
+        _wells_of(frames(0.5, 0.5), MINIMA, Coordinates(), 32)
