@@ -13,7 +13,6 @@ from bias import Bias
 from bookkeeping import Outcome, Progress
 from diffsim import Settings, update
 from diffsim_tools.dynamics.blocks import Replicas
-from diffsim_tools.training.least_force import any_image
 from diffsim_tools.training.path_loss import Explored
 
 MEMORY = 0.8  # of the running counts, from one epoch to the next
@@ -71,10 +70,8 @@ class Attempts(NamedTuple):
 def descend(latest: Bias, explored: Explored, settings: Settings, progress: Progress) -> float:
     """The paper's `update`, in place. Returns the step in B, in kcal/mol."""
     distance = explored.distance[np.argsort(-explored.replicas.goal)]  # the forward half first
-    rng = np.random.default_rng([settings.seed, len(progress.history) + 1, 0, 5])
-    xi, zero = any_image(latest.descriptor, explored.xi, rng), 0 * distance
-    v = explored.v + decay(latest, xi, explored.v)
-    outcome = Outcome(distance == 0, zero, distance, zero, xi, v, np.zeros(1))
+    v, zero = explored.v + decay(latest, explored.xi, explored.v), 0 * distance
+    outcome = Outcome(distance == 0, zero, distance, zero, explored.xi, v, np.zeros(1))
     return update(latest, outcome, settings, progress)
 
 

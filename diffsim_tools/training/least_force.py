@@ -88,7 +88,10 @@ def fit(
 
 
 def any_image(descriptor: Descriptor, xi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """ξ with like atoms exchanged at random. What holds for a phenyl holds for it flipped."""
+    """ξ with like atoms exchanged at random. What holds for a phenyl holds for it flipped.
+
+    The path loss must not do this: it gains by a slope from one image of a well to another.
+    """
     if (symmetry := getattr(descriptor, "symmetry", None)) is None:
         return xi
     return xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
