@@ -77,7 +77,8 @@ class Propagator:
         self.evaluations += steps * len(rows)
         if not (sound := self._sound(frames[-1], p)).all():
             if not is_fallible(self.U):
-                raise BlowUp(f"the dynamics blew up by step {self.steps + steps}")
+                finite = int(self.xp.isfinite(frames[:-1]).all(axis=(1, 2)).sum())
+                raise BlowUp(f"the dynamics blew up at step {self.steps + finite + 1}")
             self.lost[rows[~sound]] = True
             self.stop(self.lost)
             rows, frames, p = rows[sound], frames[:, sound], p[sound]
@@ -88,7 +89,8 @@ class Propagator:
     def _sound(self, x: Array, p: Array) -> Array:
         """The last frame tells, since a NaN never heals and an explosion takes long to cool."""
         kT = KB * warmth(self.dynamics) or np.inf
-        calm = abs(p) < self.xp.sqrt(EXPLODED * kT * self.dynamics.masses)
+        with np.errstate(over="ignore"):
+            calm = p * p < EXPLODED * kT * self.dynamics.masses
         return (self.xp.isfinite(x) & calm).all(axis=1)
 
     def _run(self, rows: Array, steps: int) -> tuple[Array, Array]:

@@ -33,6 +33,12 @@ def test_a_stopped_replica_stands_still_and_costs_nothing():
     assert (mover.advance(5) == frames[-1]).all() and mover.evaluations == 20
 
 
+def test_an_explosion_that_stays_finite_is_a_blow_up():
+    (mover := on_springs()).p[1] *= 1e4
+    with pytest.raises(BlowUp):
+        mover.advance(1)
+
+
 def test_a_force_of_our_own_that_is_not_finite_is_a_blow_up():
     (mover := on_springs()).advance(10)
     mover.x[1] = np.nan
