@@ -17,6 +17,7 @@ from diffsim_tools.setup.saddles import Scan, Search
 from langevin import KB
 
 TALL = 14.0  # kT above the higher minimum. Under that, heat alone finds the way.
+TALL_FLIP = 25.0  # for a ring. It has more passes than scans find, and a route shuts out the rest.
 
 
 class Route(NamedTuple):
@@ -32,7 +33,7 @@ class Route(NamedTuple):
 
 def route_of(pair: Pair, scans: list[list[Scan]], search: Search, kT: float) -> Route | None:
     """Given the `scans` of each motion, the easiest first. None if no barrier is tall."""
-    tall = [ways for ways in scans if search.floor + TALL * kT < ways[0].height < np.inf]
+    tall = [ways for ways in scans if _is_tall(ways[0], search.floor, kT)]
     taken = [scan for ways in tall for scan in ways if scan.height < ways[0].height + NONE * kT]
     if not (motions := {id(s): (s, scan.rows) for scan in taken for s in scan.saddles}):
         return None
@@ -58,6 +59,11 @@ def route_of(pair: Pair, scans: list[list[Scan]], search: Search, kT: float) -> 
         known = ours + [row for row in rows if row not in ours]
         rows += revealing(slopes, known, across(pair, bonds, frames[::5]))
     return Route(frames, rows, further)
+
+
+def _is_tall(scan: Scan, floor: float, kT: float) -> bool:
+    several_bonds = len({frozenset(row[1:3]) for row in scan.rows}) > 1
+    return bool(floor + (TALL_FLIP if several_bonds else TALL) * kT < scan.height < np.inf)
 
 
 def with_route(case: Case) -> Case:

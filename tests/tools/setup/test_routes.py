@@ -127,3 +127,9 @@ def test_an_amide_that_turns_on_the_way_is_a_descriptor_and_is_not_held():
     about_amide = [row[1:3] == [1, 3] for row in case.descriptor.atoms.tolist()]
     assert any(about_amide) and (case.descriptor.symmetry[about_amide] == 2).all()
     assert case.isomer is None
+
+
+@pytest.mark.slow
+def test_a_ring_that_heat_can_flip_is_not_held_to_the_few_passes_that_were_found():
+    case = prepare(*pair("cyclohexane"))
+    assert case.saddles and case.route is None and len(case.labels) == 6
