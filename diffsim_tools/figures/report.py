@@ -44,7 +44,7 @@ def known_errors(results: list[dict[str, Any]], refine: str | None) -> list[str]
     )
     better = (
         "On ten hindered axes, barriers refined by GFN2-xTB in vacuum were off the measured ΔG‡ by "
-        "2.4 kcal/mol on average and by up to 4.4. Each 1.4 is a factor of ten in a half-life."
+        "2.3 kcal/mol on average and by up to 4.4. Each 1.4 is a factor of ten in a half-life."
         if (refine or "").lower().startswith("gfn2-xtb")
         else f"The error of {refine} against experiment has not been measured here."
     )
