@@ -70,7 +70,7 @@ def reweighted(
             f"one side has only {fewest:.1f} effective frames: run for longer, under the bias for "
             "sampling"
         )
-    elif crossings < BLOCKS:  # or else neighbouring blocks are not independent
+    if crossings < BLOCKS:  # or else neighbouring blocks are not independent
         warnings.append(f"only {crossings} crossings between the wells: run for longer")
     if not found.error < WORST * kT:
         warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")

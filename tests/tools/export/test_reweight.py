@@ -89,6 +89,12 @@ def test_a_number_that_the_frames_do_not_support_is_withheld(run, caplog):
         assert reason in caplog.text and found.weights.sum() == pytest.approx(1)
 
 
+def test_one_reason_to_withhold_hides_no_other(run):
+    _, xi, B = trajectory(run, stays=4, stay=5)
+    reasons = " ".join(reweight(run, xi, B + 100 * (np.arange(len(B)) % 5 == 0)).warnings)
+    assert "effective frames" in reasons and "crossings" in reasons
+
+
 def test_a_reactions_distances_are_in_nm_and_its_walls_may_be_counted():
     run = FIXTURES / "format2/reaction"
     x = np.concatenate([well.frames[:50] for well in storage.load_case(run).system.wells])
