@@ -71,6 +71,12 @@ class Ruler:
         return sorted(large, key=lambda rows: -weight[rows].sum())
 
 
+def without_strays(groups: list[np.ndarray], joins: np.ndarray) -> list[np.ndarray]:
+    """A lone path is a stray, unless no larger group makes the same step of the way."""
+    made = [joins[group[0]].tolist() for group in groups if len(group) > 1]
+    return [group for group in groups if len(group) > 1 or joins[group[0]].tolist() not in made]
+
+
 class Channel(NamedTuple):
     paths: Paths  # that have slid into it
     counts: np.ndarray  # (paths, 3): where more shots from their tops ended

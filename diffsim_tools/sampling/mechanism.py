@@ -11,7 +11,14 @@ from bookkeeping import Map
 from descriptors import describe, mean_of
 from diffsim import Langevin
 from diffsim_tools.analysis.bins import framed, plane_points
-from diffsim_tools.analysis.channels import Channel, Ruler, reactive_flux, stays, with_shares
+from diffsim_tools.analysis.channels import (
+    Channel,
+    Ruler,
+    reactive_flux,
+    stays,
+    with_shares,
+    without_strays,
+)
 from diffsim_tools.analysis.committor import rank
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.paths import Paths, Shots, crossing, paths_of
@@ -50,7 +57,8 @@ def study(
     flux, direct = reactive_flux(aimed, samples.weights, shooter.states.count)
     if not (kinds := _kinds(split, flux, direct)):
         raise NoPaths(shooter.dynamics.temperature)
-    chains = int(max(8, min(0.01 * pairs, 64 * effort)))
+    steps = len(np.unique(split.joins[kinds[0]], axis=0))  # of the way, and each needs some chains
+    chains = int(max(8 * steps, min(0.01 * pairs, 64 * effort)))
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
 
     for kept in kinds:  # a second kind is tried only if the first finds no barrier
@@ -69,7 +77,7 @@ def study(
     on_barrier = np.flatnonzero(np.take_along_axis(tested, slid.joins, axis=1).min(axis=1) >= 4)
     places = mean_of(case.descriptor, describe(case.descriptor, tops))[on_barrier]
     groups = ruler.groups(places, slid.joins[on_barrier], np.ones(len(places)))
-    groups = [group for group in groups if len(group) > 1] or groups  # a lone path is a stray
+    groups = without_strays(groups, slid.joins[on_barrier])
     well = WellEnergy(case, shooter.dynamics, int(np.clip(budget / 60_000, 4, 128)), seed)
     driver.run(well)
     channels = [

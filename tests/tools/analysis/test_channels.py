@@ -3,7 +3,7 @@
 import numpy as np
 from committors import three_holes
 
-from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares
+from diffsim_tools.analysis.channels import Channel, Ruler, stays, with_shares, without_strays
 from diffsim_tools.analysis.paths import Paths
 from diffsim_tools.states import States
 
@@ -38,3 +38,8 @@ def test_a_few_paths_between_two_channels_do_not_join_them():
     paths = Paths(tops, None, joins, [np.array([[-1, 0], top, [1, 0]]) for top in tops])
     _, lower = Ruler(three_holes(friction=20)[0], paths).groups(tops, joins, np.ones(len(y)))
     assert lower.tolist() == [0, 1, 2, 3]
+
+
+def test_a_lone_path_is_kept_if_it_alone_shows_a_step_of_the_way():
+    joins, groups = np.array([[0, 2], [0, 2], [0, 2], [1, 2]]), [[0, 1], [2], [3]]
+    assert without_strays(groups, joins) == [[0, 1], [3]]
