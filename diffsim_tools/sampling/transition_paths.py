@@ -108,6 +108,7 @@ class PathSampler:
         self._log_frequencies: list[np.ndarray] = []
         noted = in_pieces(self.bias.energy, samples.x[self.between])
         rows = np.column_stack([samples.xi[self.between], noted])
+        self._level = hardest_pass(self.survey, noted[self.between.searchsorted(self.surveyed)])
         self._log_s = np.full(len(samples.xi), -np.inf)
         self._log_s[self.between] = self.log_s(rows)
 
@@ -127,9 +128,10 @@ class PathSampler:
 
     def log_s(self, rows: np.ndarray) -> np.ndarray:
         """ln s at rows (ξ, ln enrichment). s is the doubt about the outcome, times the enrichment.
-        So the frames in doubt are picked alike, however little they weigh."""
+        So the frames in doubt are picked alike, however little they weigh, up to the level of the
+        pass. A ridge above that carries little, and is picked by the root of its weight."""
         doubt = self.committor.doubt(rows[:, :-1]) ** 2 + 0.002  # never 0: the fit may miss a pass
-        return np.log(doubt) + rows[:, -1]
+        return np.log(doubt) + rows[:, -1] - (rows[:, -1] - self._level).clip(0) / 2
 
     def aim(self) -> Aimed:
         """One more volley, from frames picked with a chance w·s. Returns all of them so far."""
@@ -146,6 +148,15 @@ class PathSampler:
         origin = np.concatenate(self.origins)
         flux = np.exp(log_total + np.concatenate(self._log_frequencies) - log_w[origin])
         return Aimed(origin, join(self.volleys), flux / (2 * len(origin)))
+
+
+def hardest_pass(survey: Shots, enrichment: np.ndarray) -> float:
+    """ln enrichment at the easiest places between two states, for the two that are hardest to join.
+    So an easy step of the way cannot take the shots from the step that sets the rate."""
+    joined = np.sort(survey.outcome)
+    crossed = survey.split & (joined[:, 0] >= 0)
+    kinds = [(joined == kind).all(axis=1) for kind in np.unique(joined[crossed], axis=0)]
+    return max((float(np.quantile(enrichment[kind], 0.25)) for kind in kinds), default=math.inf)
 
 
 def _evenly(progress: np.ndarray, rng: np.random.Generator) -> np.ndarray:

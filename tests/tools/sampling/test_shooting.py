@@ -8,8 +8,10 @@ from scipy.stats import norm
 
 from bias import Bias
 from diffsim import BlowUp
+from diffsim_tools.analysis.paths import Shots
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.shooting import Shooter, Shooting
+from diffsim_tools.sampling.transition_paths import hardest_pass
 from diffsim_tools.states import LOST, NOWHERE, PRODUCT, REACTANT, States
 from langevin import KB, TIME_UNIT
 
@@ -56,3 +58,11 @@ def test_another_program_is_not_called_for_finished_shots_and_may_fail(fails_eve
     shots = fire.pairs(np.tile([0, 0, 0, 1.5, 0, 0], (40, 1)))
     assert len(CALLS) == fire.driver.evaluations < 80 * 40
     assert fire.lost == (shots.outcome == LOST).sum() < 40 and bool(fire.lost) == bool(fails_every)
+
+
+def test_shots_are_aimed_at_the_hardest_step_of_the_way_and_at_its_easiest_place():
+    easy, hard, alike = [[0, 2]] * 20, [[2, 1], [1, 2]] * 4, [[0, 0], [1, NOWHERE]]
+    survey = Shots(np.array(easy + hard + alike), *[None] * 6)
+    enrichment = np.array([1.0] * 20 + [9.0] * 5 + [30.0] * 3 + [50.0] * 2)
+    assert hardest_pass(survey, enrichment) == 9
+    assert hardest_pass(Shots(np.array(alike), *[None] * 6), enrichment[-2:]) == np.inf
