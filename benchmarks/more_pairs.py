@@ -22,6 +22,10 @@ PAIRS = {
 MIRRORED = {
     "anilide": "CC(=O)N(C)c1ccccc1C(C)(C)C",  # an axis to an amide's nitrogen
     "bridged-lactam": "CN1C(=O)Cc2ccccc2-c2ccccc21",  # a biaryl whose axis is in a ring
+    "aryl-imide": "O=C1C=C(C)C(=O)N1c1ccccc1C(C)(C)C",  # an axis between two carbonyls
+    "aryl-ketone": "CC(C)(C)C(=O)c1c(C)ccc2ccccc12",  # an axis to a ketone
+    "helicene": "Cc1cccc2ccc3ccc4ccccc4c3c12",  # a helix of fused rings, with no axis
+    "hydrazide": "CC(=O)N(C)n1c(C)nc2ccccc2c1=O",  # an axis between two nitrogens
 }
 
 

@@ -28,7 +28,7 @@ from langevin import KB
 sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 
 PAIRS = Path(__file__).parent / "pairs"
-THREE_SEEDS = "ALA paracetamol proline methylcyclohexane ibuprofen phenylalanine trialanine".split()
+FROM_PDB = "paracetamol proline methylcyclohexane ibuprofen phenylalanine trialanine".split()
 PEPTIDES = "CYS VAL ALA-SER ALA-VAL".split()
 MIRRORED = "difluorobiphenyl butane tetrahydropyran".split()
 UNSEEN = ["furfural", "dimethylaziridine", "dimethyl-disulfide", *MIRRORED]
@@ -37,12 +37,12 @@ HINDERED = (
     "binaphthyl aryl-thiazolinone aryl-amide dimethylacetamide cyclohexane butylbiphenyl".split()
 )
 OTHER_AXES = "anilide bridged-lactam styrene tolylfluorene".split()
+OTHER_AXES += "aryl-imide aryl-ketone helicene hydrazide".split()  # these all get half the budget
 ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
-    *(f"pair_{name}_{seed}" for name in THREE_SEEDS for seed in range(3)),
-    *(f"pair_ALA_{seed}" for seed in range(3, 5)),  # for the free energies
-    *(f"pair_{name}_0" for name in PEPTIDES),
+    *(f"pair_ALA_{seed}" for seed in range(5)),
+    *(f"pair_{name}_0" for name in FROM_PDB + PEPTIDES),
     *(f"sdf_{name}_0" for name in UNSEEN + FROM_SDF + OTHER_AXES),
     *(f"sdf_{name}_{seed}" for name in HINDERED for seed in range(2)),
     "implicit_ALA_0",
@@ -70,6 +70,7 @@ def train(case: str, out: Path, *more: str) -> None:
     if kind == "example":
         diffsim(["example", name, *flags])
     elif kind == "sdf":
+        flags += ["--budget", "5e6"] if name in OTHER_AXES else []
         diffsim(["train", *(str(PAIRS / name / f"{end}.sdf") for end in "ab"), *flags])
     elif kind in ("pair", "implicit"):
         a, b, *topology = map(str, files_of(name, out))

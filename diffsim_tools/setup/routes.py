@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from descriptors import Dihedrals, wrap
+from descriptors import Dihedrals, difference
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import relax
-from diffsim_tools.setup.dihedrals import TURNED, Pair
+from diffsim_tools.setup.dihedrals import TURNED, Pair, dihedrals_of
 from diffsim_tools.setup.motions import NONE, RARE, motions_of, scanned
 from diffsim_tools.setup.passes import Slope, across, revealing
 from diffsim_tools.setup.saddles import Scan, Search
@@ -81,14 +81,13 @@ def with_route(case: Case) -> Case:
 
 
 def _dragged(pair: Pair, frames: np.ndarray) -> list[list[int]]:
-    """A dihedral for each bond between heavy groups that leaves both structures on the way."""
+    """A dihedral for each bond that leaves both structures on the way. A methyl's counts too: one
+    that is pressed at the pass must slip a cog there, and until it does the molecule falls back."""
     graph = pair.graph
-    rows = [row for bond in graph.bonds for row in graph.about(*bond)[:1]]
-    rows = [row for row in rows if "H" not in (graph.elements[row[0]], graph.elements[row[3]])]
-    if not rows:
+    if not (rows := [row for bond in graph.bonds for row in graph.about(*bond)[:1]]):
         return []
-    xi = Dihedrals(rows, len(graph.elements))
-    away = np.abs(wrap(xi.at(frames).value[:, None] - xi.at(pair.minima).value))
+    xi = dihedrals_of([pair.turn(row) for row in rows], len(graph.elements))
+    away = np.abs(difference(xi, xi.at(frames).value[:, None], xi.at(pair.minima).value))
     return list(itertools.compress(rows, away.min(axis=1).max(axis=0) > TURNED))
 
 

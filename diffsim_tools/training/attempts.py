@@ -44,11 +44,11 @@ class Attempts(NamedTuple):
         once, and more the longer it lags."""
         return np.exp(self.tilt) / (self.success + 0.1)
 
-    @property
-    def prompt_weights(self) -> np.ndarray:
-        """From the arrivals alone. In a tube each direction's gain is the other's loss, so weights
-        that wait for attempts to end, and sum up their lag, tip the bias to and fro."""
-        return 1 / (self.arrived + len(self.age) / 4)
+    def prompt_weights(self, goal: np.ndarray) -> np.ndarray:
+        """For each replica, from the arrivals and its age. In a tube each direction's gain is the
+        other's loss, so weights that wait for attempts to end tip the bias to and fro. And young
+        replicas, which will mostly arrive as it is, must not go on tilting it their way."""
+        return np.sqrt(self.age + 1) / (self.arrived[goal] + len(self.age) / 4)
 
     def carried_on(self, fresh: Replicas) -> Replicas:
         """Those that are under way, and `fresh` ones in place of the rest."""

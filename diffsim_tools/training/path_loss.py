@@ -1,6 +1,7 @@
 """The paper's `explore`, for replicas that are already under way and stop once they arrive."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from bias import Bias
 from bookkeeping import Map
 from descriptors import difference
 from diffsim import Settings, System, adjoints
-from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks
+from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, take
 from diffsim_tools.dynamics.propagator import Propagator, engine_in, is_fallible
 from diffsim_tools.states import States
 from diffsim_tools.training.tube import Tube
@@ -19,6 +20,7 @@ from potentials import Harmonic
 from wells import Trail
 
 LOOK_EVERY = 50  # steps; it must divide a stretch, for the sake of `Trail`
+LEAST_SAY = 0.2  # of a replica that has not left its well, where one at its goal has 1 more
 
 
 class Approach:
@@ -77,10 +79,18 @@ class Approach:
 
     def gradient(self, which: Array) -> Array:
         """L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead, so that
-        each replica has an equal say."""
+        each replica has an equal say.
+
+        In a tube, that would dig a pit: at a share s of the way there are 1 − s replicas that ask
+        for a push on, and only s that ask for one back. But diffusion leaves a time 1 − s² to go,
+        so a push is worth s to the first and 1 − s to the second, and a flat way stays flat.
+        """
+        xi = self.trail.descriptor.at(self.frames[-1][which])
         w = (self.offset()[:, None] @ self.M)[which][:, 0]
-        size = module_of(w).sqrt((w * w).sum(axis=1, keepdims=True))
-        return self.trail.descriptor.at(self.frames[-1][which]).pull(w / size)
+        w = w / module_of(w).sqrt((w * w).sum(axis=1, keepdims=True))
+        if self.tube:
+            w *= LEAST_SAY + self.tube.done[self.goal[which], self.tube.nearest(xi.value)][:, None]
+        return xi.pull(w)
 
 
 class Explored(NamedTuple):
@@ -107,14 +117,16 @@ class Explorer:
     system: System
     bias: Bias
     settings: Settings
-    weights: np.ndarray | None = None  # of the loss, for each goal; None if no gradient is wanted
+    weights: np.ndarray | None = None  # of each replica's loss; None if no gradient is wanted
     tube: Tube | None = None
 
     def explore(self, replicas: Replicas, seed: Seed, map: Map) -> Explored:
-        return in_blocks(self._block, replicas, self.settings.block, seed, map)
+        rows = np.arange(len(replicas.x))
+        return in_blocks(partial(self._block, replicas), rows, self.settings.block, seed, map)
 
-    def _block(self, replicas: Replicas, seed: Seed) -> Explored:
+    def _block(self, every: Replicas, rows: np.ndarray, seed: Seed) -> Explored:
         settings, system = self.settings, self.system.under(self.bias, self.settings.backend)
+        replicas, weights = take(every, rows), None if self.weights is None else self.weights[rows]
         mover = Propagator(system.potential, system.dynamics, replicas.x, replicas.p, seed)
         states, goal = place((States.of_wells(self.system.wells), replicas.goal), mover.xp)
         trail = Trail(mover.x, states.descriptor, settings.window)
@@ -125,23 +137,25 @@ class Explorer:
             loss.watch(counts=mover.steps >= min(settings.window // 2 + LOOK_EVERY, settings.steps))
             mover.stop(loss.arrived)
 
-        xi, v, calls = self._terms(system, loss, mover.moving)
+        xi, v, calls = self._terms(system, loss, mover.moving, weights)
         distance = mover.xp.sqrt((loss.offset(whole=True) ** 2).sum(axis=1)) * ~loss.arrived
         moved = Replicas(to_host(mover.x), to_host(mover.p), replicas.goal)
         results = map(to_host, (loss.arrived, mover.lost, distance, xi, v))
         return Explored._make([moved, *results, mover.evaluations + calls])
 
-    def _terms(self, system: System, loss: Approach, missed: Array) -> tuple[Array, Array, int]:
+    def _terms(
+        self, system: System, loss: Approach, missed: Array, weights: np.ndarray | None
+    ) -> tuple[Array, Array, int]:
         """The rows (ξ, v) of Eq. 12, and the force evaluations that they took."""
         xp, settings = module_of(missed), self.settings
         descriptor = place(self.bias.descriptor, xp)
-        if self.weights is None or not missed.any():
+        if weights is None or not missed.any():
             none = descriptor.at(loss.frames[0]).value[:0]
             return none, none, 0
         if not (calls := calls_of_a_product(system)):
             system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
         frames = replicas_last(loss.frames[:-1, missed])
-        dL_dx = place(self.weights, xp)[loss.goal[missed]][:, None] * loss.gradient(missed)
+        dL_dx = place(weights, xp)[missed][:, None] * loss.gradient(missed)
         a = adjoints(system, frames, replicas_last(dL_dx), settings)
         # The further back, the more of the adjoint is noise, which bends the bias all over.
         a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]

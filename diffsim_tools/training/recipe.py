@@ -30,7 +30,6 @@ from langevin import KB
 EPOCHS = 120  # that a budget should last for
 ROUNDS = 6  # of ABF in an epoch
 STEP = 2.5  # kT by which the path loss may change the bias, in an epoch with no success
-LEASH = 20.0  # kcal/mol of steps, over which a failing bias in a tube goes back to the flat one
 PATIENCE = 40  # epochs of the path loss, between two looks at whether it is getting anywhere
 DIRECTIONS = {"forward": PRODUCT, "backward": REACTANT}  # and the goal of each
 
@@ -52,15 +51,18 @@ class Recipe:
 
 
 def plan(
-    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET
+    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET, tube: bool = False
 ) -> tuple[Recipe, Settings]:
     """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
     kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
+    cuts = 5  # epochs in an attempt
+    if tube:  # A long window reaches back over the pass. A short one allows more updates.
+        period, cuts = min(period, deadline / 15), 10
     # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
     window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
     replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
     settings = Settings(
-        steps=max(min(budget // EPOCHS // replicas, longest // 5 + 1), 3 * window // 2),
+        steps=max(min(budget // EPOCHS // replicas, longest // cuts + 1), 3 * window // 2),
         epochs=20 * EPOCHS,
         replicas=replicas,
         start_weight=0,
@@ -164,17 +166,14 @@ class Training:
         recipe, settings, latest = self.state, self.settings, copy.deepcopy(self.bias)
         attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, settings.replicas)
         latest.f.theta[:] = attempts.theta
-        weights = attempts.prompt_weights if self._tube else attempts.weights
+        replicas = attempts.carried_on(self._fresh(settings.replicas))
+        goal = replicas.goal
+        weights = attempts.prompt_weights(goal) if self._tube else attempts.weights[goal]
         explorer = Explorer(
             self.case.restrained(recipe.dynamics), latest, settings, weights, self._tube
         )
-        explored = self._explore(explorer, attempts.carried_on(self._fresh(settings.replicas)), map)
+        explored = self._explore(explorer, replicas, map)
         change = descend(latest, explored, settings, self.progress)
-        if self._tube and recipe.flat_theta is not None:
-            # A slope that replicas only ever run down is only ever asked to be steeper. Unchecked,
-            # the slopes from both wells dig a pit at the pass, from which none climbs out.
-            pull = (1 - attempts.success.min()) * change / LEASH
-            latest.f.theta[:] += pull * (recipe.flat_theta - latest.f.theta)
         recipe.attempts = attempts.after(
             explored, self._deadline() / settings.steps, latest.f.theta
         )
@@ -184,7 +183,8 @@ class Training:
         self.bias.f.theta[:] += 4 / (count + 4) * (latest.f.theta - self.bias.f.theta)
         costs = explored.evaluations, int(explored.lost.sum())
         self._record(explored.distance, recipe.attempts.success, explored.arrivals, *costs, change)
-        recipe.stuck = (count + 1) % PATIENCE == 0 and is_stuck(self.progress.history[-PATIENCE:])
+        wait = 2 * PATIENCE if self._tube else PATIENCE  # a tube's epochs are half as long
+        recipe.stuck = (count + 1) % wait == 0 and is_stuck(self.progress.history[-wait:])
 
     def _test(self, map: Map) -> None:
         """Give fresh replicas the whole deadline, under the bias as it would be handed over."""

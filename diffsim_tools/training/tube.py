@@ -35,8 +35,9 @@ class Tube:
             if self._squared(self._between(xi[n], xi[kept])).min() > SPACING**2:
                 kept.append(n)
         self.frames, self.points = case.route[kept], xi[kept]
-        ahead, left = zip(*map(self._way_to, wells), strict=True)
-        self.ahead, self.left = np.array(ahead), np.array(left)  # by goal, and then by point
+        # These three are by goal, and then by point.
+        self.ahead, self.left, far = map(np.array, zip(*map(self._way_to, wells), strict=True))
+        self.done = 1 - far / far.sum(axis=0)  # the share of the way that lies behind
 
     def _between(self, a: Array, b: Array) -> Array:
         return wrap(self.repeats * (a - b)) / self.repeats
@@ -44,8 +45,9 @@ class Tube:
     def _squared(self, d: Array) -> Array:
         return ((d @ self.whitening) ** 2).sum(axis=-1)
 
-    def _way_to(self, well: Well) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the ξ to head for, and how far the well is from there along the route."""
+    def _way_to(self, well: Well) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point: the ξ to head for, and how far along the route the well is from that ξ,
+        and from the point itself."""
         xi = np.tile(well.mean, (len(self.points) + 1, 1))  # the last stays the well's own
         xi[:-1, self.over] = self.points
         d = self._between(xi[:, None, self.over], xi[:, self.over])
@@ -57,7 +59,7 @@ class Tube:
             left[n] = left[then[n]] + hops[n, then[n]]
             while left[ahead[n]] > max(left[n] - AHEAD, 0):
                 ahead[n] = then[ahead[n]]
-        return xi[ahead[:-1]], left[ahead[:-1]]
+        return xi[ahead[:-1]], left[ahead[:-1]], left[:-1]
 
     def nearest(self, xi: Array) -> Array:
         """Which point is nearest to each ξ of (..., descriptors)."""

@@ -73,9 +73,7 @@ def new_run(folder: Path, case: Case, seed: int = 0, budget: int | None = None) 
     effort, system = _effort(case.molecule, budget), case.system
     dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
     period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
-    if case.guided:  # a window that reaches back over the pass steepens the way into it
-        period = min(period, DEADLINE / 15)
-    recipe, settings = plan(dynamics, period, DEADLINE, effort.budget)
+    recipe, settings = plan(dynamics, period, DEADLINE, effort.budget, bool(case.guided))
     run = Run.new(
         folder, case, untrained_bias(case, seed), replace(settings, seed=seed, block=effort.block)
     )

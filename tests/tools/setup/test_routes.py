@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
-from descriptors import wrap
+from descriptors import difference
 from diffsim_tools import InputError
 from diffsim_tools.checks import central_difference
 from diffsim_tools.cli.advice import obstacle
@@ -17,10 +17,13 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
 from diffsim_tools.runs.storage import load_case, save_case
 from diffsim_tools.setup.prepare import prepare
-from diffsim_tools.states import PRODUCT
+from diffsim_tools.states import PRODUCT, REACTANT, States, differing
+from diffsim_tools.training.least_force import metric
+from diffsim_tools.training.path_loss import Approach
 from diffsim_tools.training.recipe import Training
 from diffsim_tools.training.tube import RADIUS, Tube, tube_of
 from diffsim_tools.workflows.train import new_run
+from wells import Trail
 
 pytest.importorskip("rdkit")
 
@@ -50,9 +53,32 @@ def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
 
 
 def test_an_exchange_over_a_barrier_counts_and_a_pucker_gets_a_second_dihedral(amide):
-    first, second = amide.descriptor.atoms.tolist()
+    first, _, second = amide.descriptor.atoms.tolist()
     assert first[1:3] == second[1:3] == [1, 3] and not {*first[::3]} & {*second[::3]}
-    assert amide.descriptor.symmetry is None and amide.guided == (0, 1) and amide.isomer is None
+    assert amide.guided == (0, 1, 2) and amide.isomer is None
+
+
+def test_a_methyl_that_slips_a_cog_on_the_way_is_a_descriptor(amide):
+    assert amide.descriptor.atoms[1, 1:3].tolist() == [3, 4]  # on the carbonyl, and not those on N
+    assert amide.descriptor.symmetry.tolist() == [1, 3, 1]
+    assert not differing(amide.system.wells)[1]
+
+
+def test_the_pushes_of_the_two_directions_leave_a_flat_way_flat(amide):
+    """Where a share s of the way is done, diffusion has 1 − s of the replicas that go forward."""
+    tube, states = Tube(amide), States.of_wells(amide.system.wells)
+    x, s = tube.frames, tube.done[PRODUCT]
+    assert_allclose(s[tube.nearest(states.means)], [0, 1], atol=0.1)
+
+    def pushes(goal):
+        goal = np.full(len(x), goal)
+        loss = Approach(states, goal, Trail(x, amide.descriptor, 1), x, tube)
+        xi = amide.descriptor.at(x)
+        w = np.linalg.solve(metric(xi), xi.push(loss.gradient(goal >= 0))[..., None])[..., 0]
+        return np.linalg.norm(w, axis=1)
+
+    on, back = (1 - s) * pushes(PRODUCT), s * pushes(REACTANT)
+    assert np.abs(on - back).max() < on.max() * 0.6  # with equal says, it would be all of it
 
 
 @pytest.mark.slow
@@ -84,18 +110,19 @@ def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp
     assert (stored.guided, stored.searched) == (amide.guided, amide.searched)
     save_case(tmp_path, replace(amide, saddles=(), searched=0, route=None, guided=()))
     older = load_case(tmp_path)
-    assert older.saddles == () and tube_of(older).over.tolist() == [0, 1]
+    assert older.saddles == () and tube_of(older).over.tolist() == [0, 1, 2]
 
 
 def test_the_wall_is_the_slope_of_its_restraint(amide):
     tube, rng = Tube(amide), np.random.default_rng(0)
-    xi, v = rng.uniform(-3, 3, (2, 50, 2))
+    xi, v = rng.normal(rng.choice(tube.points, 50), 0.3), rng.normal(size=(50, 3))
 
     def W(xi):
-        r = np.linalg.norm(wrap(xi[:, None] - tube.points) @ tube.whitening, axis=2).min(axis=1)
+        d = difference(amide.descriptor, xi[:, None], tube.points)
+        r = np.linalg.norm(d @ tube.whitening, axis=2).min(axis=1)
         return np.maximum(r - RADIUS, 0) ** 2 / 2
 
-    slope = central_difference(lambda h: W(xi + h * v))
+    slope = central_difference(lambda h: W(xi + h * v), step=1e-7)  # short, since W has creases
     assert slope.any() and not tube.wall(tube.points).any()
     assert_allclose((tube.wall(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
 

@@ -61,6 +61,14 @@ def test_the_direction_that_lags_gets_more_say():
     assert 10 < attempts.weights[0] / attempts.weights[1] < 1000
 
 
+def test_in_a_tube_replicas_that_keep_arriving_have_less_say_than_those_that_are_stuck():
+    attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
+    for _ in range(5):
+        attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
+    young, old, arriving, _ = attempts.prompt_weights(goal)
+    assert old > young > arriving
+
+
 def test_an_attempt_goes_on_until_its_deadline():
     attempts, ages = Attempts.begin(np.zeros(1), 4), []
     for _ in range(4):
@@ -71,7 +79,7 @@ def test_an_attempt_goes_on_until_its_deadline():
 
 def test_a_replica_that_arrives_stops_and_has_no_loss():
     system, settings = ring_system(), Settings(500, 9, replicas=8, window=40)
-    explorer = Explorer(system, Bias(Network([0, 0], 0.3, [16])), settings, np.ones(2))
+    explorer = Explorer(system, Bias(Network([0, 0], 0.3, [16])), settings, np.ones(8))
     replicas = Replicas.start(system, 8, (0,))
     explored = explorer.explore(replicas._replace(goal=1 - replicas.goal), (0,), map)
     assert explored.arrived.all() and not explored.distance.any() and not len(explored.v)
