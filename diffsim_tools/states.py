@@ -86,9 +86,13 @@ class States:
         return module_of(xi).where(goal == PRODUCT, inside[PRODUCT], inside[REACTANT])
 
     def progress(self, xi: np.ndarray) -> np.ndarray:
-        """By distance alone: 0 at the reactant, 1 at the product, and ½ as far from both."""
-        to_reactant, to_product = np.linalg.norm(self._offsets(xi)[:2][..., self.over], axis=2)
-        return (to_reactant / (to_reactant + to_product)).reshape(xi.shape[:-1])
+        return progress(self.descriptor, xi, self.means[:2], self.over)
+
+
+def progress(descriptor: Descriptor, xi: Array, ends: Array, over: Array = slice(None)) -> Array:
+    """By distance alone: 0 at the first of two `ends`, 1 at the second, and ½ as far from both."""
+    a, b = (np.linalg.norm(difference(descriptor, xi, end)[..., over], axis=-1) for end in ends)
+    return a / (a + b)
 
 
 def side_of(state: np.ndarray) -> np.ndarray:

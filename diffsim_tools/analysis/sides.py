@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from descriptors import difference, wrap
+from descriptors import wrap
 from diffsim_tools.analysis.surfaces import Grid
 from diffsim_tools.case import Case
-from diffsim_tools.states import differing
+from diffsim_tools.states import differing, progress
 
 
 class Range(NamedTuple):
@@ -59,9 +59,6 @@ def sides(
         return lambda xi: owner[grid.locate(xi)], words
 
     # No surface shows all that differs.
-    def nearer(xi: np.ndarray) -> np.ndarray:
-        a, b = (difference(case.descriptor, xi, w.mean)[:, differ] for w in case.system.wells)
-        return (b**2).sum(axis=1) < (a**2).sum(axis=1)
-
-    numbers = ", ".join(str(n + 1) for n in differ)
-    return nearer, f"each is what lies nearer to its well, in the descriptors {numbers}"
+    means, numbers = [w.mean for w in case.system.wells], ", ".join(str(n + 1) for n in differ)
+    words = f"each is what lies nearer to its well, in the descriptors {numbers}"
+    return lambda xi: progress(case.descriptor, xi, means, differ) > 0.5, words

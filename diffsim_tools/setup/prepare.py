@@ -25,6 +25,7 @@ from diffsim_tools.setup.motions import scanned
 from diffsim_tools.setup.reactions import Reaction
 from diffsim_tools.setup.routes import route_of
 from diffsim_tools.setup.saddles import Search
+from diffsim_tools.states import progress
 from langevin import KB
 from potentials import Potential, Sum
 
@@ -165,8 +166,8 @@ def _wells_of(
     inside = a.contains(xi[1]).mean(), b.contains(xi[0]).mean()
     if max(inside) <= 0.5 or min(inside) <= 0.1:
         return a, b
-    offsets = (difference(descriptor, each[:, None], descriptor.at(minima).value) for each in xi)
-    home = [np.linalg.norm(d, axis=2).argmin(axis=1) == n for n, d in enumerate(offsets)]
+    ends = descriptor.at(minima).value
+    home = [(progress(descriptor, each, ends) > 0.5) == n for n, each in enumerate(xi)]
     # The shares add up to 1 once replicas forget where they began. A few may all stray by chance.
     shares = [stays.mean() for stays in home]
     if sum(shares) < 1.5 - replicas**-0.5 or min(shares) < 0.05:
