@@ -42,6 +42,10 @@ class Scan(NamedTuple):
     frames: np.ndarray  # (points, dof)
     energies: np.ndarray  # at those, above the first minimum
 
+    @property
+    def top(self) -> Saddle | None:
+        return next((saddle for saddle in self.saddles if saddle.energy == self.height), None)
+
 
 class Search:
     """On a molecule's potential between two `minima`, (2, dof). It counts its `evaluations`."""
@@ -61,10 +65,13 @@ class Search:
         self._springs = [(kind(rows, self.count), k) for kind, rows, k in kinds if rows]
 
     def over(self, motion: Motion) -> list[Scan]:
-        """Each way from each end, the easiest first."""
+        """Each way from each end, the easiest first. A cliff can come before the top, so a scan
+        that found no saddle there gives way to one from the other end that did."""
+        scans, ends = [], list(zip((1, -1), self.minima, strict=True))
         with np.errstate(all="ignore"), threadpool_limits(1):  # threads would reorder the sums
-            ends = list(zip((1, -1), self.minima, strict=True))
-            scans = [self._scan(motion.rows, s * way, x) for way in motion.ways for s, x in ends]
+            for way in motion.ways:
+                both = [self._scan(motion.rows, sign * way, x) for sign, x in ends]
+                scans += [scan for scan in both if scan.top] or both
         return sorted(scans, key=lambda scan: scan.height)
 
     def onward(self, motion: Motion, x: np.ndarray) -> Scan:
@@ -114,11 +121,28 @@ class Search:
             if n >= points and energy < max(energies):
                 break
         tops = [n for n in range(1, n) if energies[n - 1] < energies[n] > energies[n + 1]]
-        climbed = {n: self._climb(frames[n]) for n in tops}
+        beside = {n: min(energies[n - 1], energies[n + 1]) - self.ends[0] for n in tops}
+        climbed = {n: self._saddle_at(frames[n], frames[n + 1], beside[n], xi, w) for n in tops}
         heights = [s.energy if s else energies[n] - self.ends[0] for n, s in climbed.items()]
         height = max(heights, default=max(energies) - self.ends[0])
         saddles = [saddle for saddle in climbed.values() if saddle]
         return Scan(rows, height, saddles, np.array(frames), np.array(energies) - self.ends[0])
+
+    def _saddle_at(
+        self, top: np.ndarray, after: np.ndarray, beside: float, xi: Dihedrals, w: np.ndarray
+    ) -> Saddle | None:
+        """From a scan's `top`, or else from halfway down the cliff to the frame `after` it.
+
+        A climb can slide off to the saddle of some easy motion, and make a tall barrier look low.
+        So one that lies under the scan's energy `beside` the top must lead to both sides of it.
+        """
+        for saddle in filter(None, map(self._climb, (top, (top + after) / 2))):
+            if saddle.energy > beside:
+                return saddle
+            ends = xi.at(self.path_over(saddle)[[0, -1]]).value
+            if np.prod(wrap(ends - xi.at(top[None]).value) @ w) < 0:
+                return saddle
+        return None
 
     def _descent(self, x: np.ndarray) -> list[np.ndarray]:
         """Steepest descent, preconditioned, in steps of under half a thermal width."""

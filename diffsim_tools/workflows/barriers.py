@@ -182,7 +182,7 @@ class Study:
 
     def _refine(self, row: dict[str, Any], scans: list[Scan]) -> None:
         """Each way's highest saddle is found again, and the lowest of those counts."""
-        tops = [s for scan in scans for s in scan.saddles if s.energy == scan.height]
+        tops = [scan.top for scan in scans if scan.top]
         # Two of one energy are the same, or mirror images.
         gaps = np.diff([-np.inf, *(top.energy for top in tops)])
         tops = [top for top in compress(tops, gaps > 0.1) if top.energy < row["height"] + RIVAL]

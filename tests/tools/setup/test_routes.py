@@ -16,7 +16,10 @@ from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
 from diffsim_tools.runs.storage import load_case, save_case
+from diffsim_tools.setup.dihedrals import Pair
+from diffsim_tools.setup.motions import motions_of
 from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.setup.saddles import Search
 from diffsim_tools.states import PRODUCT, REACTANT, States, differing
 from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
@@ -160,3 +163,13 @@ def test_an_amide_that_turns_on_the_way_is_a_descriptor_and_is_not_held():
 def test_a_ring_that_heat_can_flip_is_not_held_to_the_few_passes_that_were_found():
     case = prepare(*pair("cyclohexane"))
     assert case.saddles and case.route is None and len(case.labels) == 6
+
+
+@pytest.mark.slow
+def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
+    """From the top of this axis's scan, a climb can slide down to where the butyl turns."""
+    molecule, given = pair("aryl-imide")
+    graph, minima = BondGraph(molecule), relaxed_pair(molecule, given)
+    (motion,) = motions_of(Pair(graph, minima))
+    scans = Search(molecule.potential, graph, minima).over(motion)
+    assert scans[0].top and 16 < scans[0].height < 17
