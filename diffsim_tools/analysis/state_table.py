@@ -36,7 +36,7 @@ def state_table(
         row = {
             "state": number,
             "well": SIDES[n] if n < 2 else None,
-            "side": SIDES[on_sides.argmax()],
+            "side": SIDES[on_sides.argmax()] if on_sides.max() > 0.75 * held[n] else "split",
             "population": float(held[n]) if known else None,
             "free_energy": float(free.value[n]) if known else None,
             "free_energy_error": float(free.error[n]) if known else None,
