@@ -51,7 +51,7 @@ class PlaceWindows:
         self.case, self.kT, self.state = case, kT, Placed()
         assert case.molecule
         self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
-        self.dihedrals, self.symmetry = _dihedrals(case, self.graph)
+        self.dihedrals, self.symmetry, self.telling = _dihedrals(case, self.graph)
 
     @property
     def evaluations(self) -> int:
@@ -140,7 +140,7 @@ class PlaceWindows:
         around it, and is bounded only in the descriptors that tell the wells apart."""
         columns = zip(*(self._along(path) for path in paths), strict=True)
         x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
-        moves[kappa == 0] = np.pad(self.differ, (0, moves.shape[1] - len(self.differ)))
+        moves[kappa == 0] = self.telling
         # q² reaches kT at a distance of STRAY in each dihedral, and some widths along the path.
         across, along = STRAY**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
         b = math.sqrt(self.kT) / np.where(kappa > 0, across + along, 16 * across)
@@ -172,15 +172,22 @@ class PlaceWindows:
         return path.x[nearest], phi[at], tangent[at], kappa[at], slope[at], moves
 
 
-def _dihedrals(case: Case, graph: BondGraph) -> tuple[Dihedrals, np.ndarray]:
+def _dihedrals(case: Case, graph: BondGraph) -> tuple[Dihedrals, np.ndarray, np.ndarray]:
     """The descriptors, and every dihedral about a bond that must turn, is in a ring, or has flat
-    ends. With fewer, a replica could slip off a ridge unseen. And how often each repeats."""
+    ends. With fewer, a replica could slip off a ridge unseen. Also how often each repeats, and
+    which are descriptors that tell the wells apart.
+
+    A methyl is left free. It has the time to turn, and if held its rare turns get huge weights.
+    """
     assert isinstance(own := case.descriptor, Dihedrals)
-    rows, near = own.atoms.tolist(), graph.neighbours
-    repeats = np.ones(len(rows)) if own.symmetry is None else own.symmetry
-    n = {frozenset(row[1:3]): each for row, each in zip(rows, repeats, strict=True)}
-    turning = {frozenset(row[1:3]) for row in own.atoms[differing(case.system.wells)].tolist()}
+    repeats = np.ones(len(own.atoms)) if own.symmetry is None else own.symmetry
+    kept = (repeats != 3) | (np.array(graph.elements)[own.atoms] != "H").all(axis=1)
+    rows, near = own.atoms[kept].tolist(), graph.neighbours
+    n = {frozenset(row[1:3]): each for row, each in zip(rows, repeats[kept], strict=True)}
+    telling = own.atoms[kept & differing(case.system.wells)].tolist()
+    turning = {frozenset(row[1:3]) for row in telling}
     for j, k in graph.bonds:
         if {j, k} in turning or graph.in_ring(j, k) or max(len(near[j]), len(near[k])) == 3:
             rows += [row for row in graph.about(j, k) if row not in rows]
-    return Dihedrals(rows, own.atom_count), np.array([n.get(frozenset(r[1:3]), 1.0) for r in rows])
+    symmetry = np.array([n.get(frozenset(row[1:3]), 1.0) for row in rows])
+    return Dihedrals(rows, own.atom_count), symmetry, np.array([row in telling for row in rows])

@@ -16,6 +16,7 @@ from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
 from diffsim_tools.runs.storage import load_case, save_case
+from diffsim_tools.sampling.umbrella import PlaceWindows
 from diffsim_tools.setup.dihedrals import Pair
 from diffsim_tools.setup.motions import motions_of
 from diffsim_tools.setup.prepare import prepare
@@ -173,3 +174,9 @@ def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
     (motion,) = motions_of(Pair(graph, minima))
     scans = Search(molecule.potential, graph, minima).over(motion)
     assert scans[0].top and 16 < scans[0].height < 17
+
+
+def test_umbrella_windows_leave_a_methyl_free(amide):
+    stage = PlaceWindows(amide, kT=0.6)
+    assert {tuple(row[1:3]) for row in stage.dihedrals.atoms.tolist()} == {(1, 3)}
+    assert stage.telling.sum() == 2
