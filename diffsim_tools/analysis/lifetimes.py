@@ -44,13 +44,17 @@ def lifetime(motion: dict[str, Any], temperature: float, racemises: bool) -> dic
 
 
 def verdict(motions: list[dict[str, Any]]) -> str:
-    """One compound or two? A form that lies higher lasts only as long as its own way back."""
+    """One compound or two? A form that lies higher lasts only as long as its own way back. A
+    mirror image lies no higher, whichever of its conformers the motion first led to."""
     if not motions:
         return "One compound: it has no slow motion."
     parting = [motion for motion in motions if not motion["exchange"]]
     if not parting:
         return "One compound: its slow motions only exchange like atoms."
-    lasting = [best_estimate(motion) - max(motion["product_energy"], 0) for motion in parting]
+    lasting = [
+        best_estimate(m) - max(m["product_energy"], 0) * (m["half_life_of"] != "racemisation")
+        for m in parting
+    ]
     barrier, slowest = max(zip(lasting, parting, strict=True), key=lambda pair: pair[0])
     text = (
         "One compound: its conformers interconvert too fast to be separated (class 1).",

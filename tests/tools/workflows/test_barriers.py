@@ -191,11 +191,12 @@ def test_half_lives_and_classes():
     assert turn["rate"] == pytest.approx(6.251e12 * math.exp(-23 / 0.59616), rel=0.01)
     assert turn["half_life"] == 2 * racemisation["half_life"] == math.log(2) / turn["rate"]
     assert [*map(laplante_class, (19.9, 20, 30, 30.1))] == [1, 2, 2, 3]
-    motion |= {"label": "axis", "exchange": False, "product_energy": 0}
+    motion |= turn | {"label": "axis", "exchange": False, "product_energy": 0}
     assert "class 2" in verdict([motion])
     assert "within the error" in verdict([motion | {"barrier": 21}])
     assert "within the error" not in verdict([motion | {"barrier": 25}])
     assert "class 1" in verdict([motion | {"product_energy": 5}])
+    assert "class 2" in verdict([motion | racemisation | {"product_energy": 5}])
     assert "One compound" in verdict([motion | {"exchange": True}])
 
 
