@@ -39,10 +39,10 @@ def test_mueller_brown_agrees_with_brute_force_whatever_the_workers(untrained, c
     x = np.stack(np.meshgrid(*[grid.centres[:, 1]] * 2, indexing="ij"), -1).reshape(-1, 2)
     grid.theta[:] = -0.16 * np.minimum(MuellerBrown().energy(x) + 1, 0)
     storage.save_bias(untrained, Bias(grid))
-    diffsim("mechanism", untrained, "--effort", 0.15, "--workers", 2)
+    diffsim("mechanism", untrained, "--effort", 0.4, "--workers", 2)  # less gives few chains
     assert "at 300 K and a friction of 5/ps" in capsys.readouterr().out
     text = (untrained / "mechanism.json").read_text("utf-8")
-    find_mechanism(untrained, effort=0.15, workers=1)
+    find_mechanism(untrained, effort=0.4, workers=1)
     assert (untrained / "mechanism.json").read_text("utf-8") == text
 
     (channel,) = json.loads(text)["channels"]
