@@ -121,26 +121,34 @@ class Search:
             if n >= points and energy < max(energies):
                 break
         tops = [n for n in range(1, n) if energies[n - 1] < energies[n] > energies[n + 1]]
-        beside = {n: min(energies[n - 1], energies[n + 1]) - self.ends[0] for n in tops}
-        climbed = {n: self._saddle_at(frames[n], frames[n + 1], beside[n], xi, w) for n in tops}
+        climbed = {}
+        for n in tops:
+            beside = min(energies[n - 1], energies[n + 1]) - self.ends[0]
+            passed = frames[min(n, points - 1)]  # a late cliff lies beyond the other minimum
+            climbed[n] = self._saddle_at(frames[n : n + 2], beside, passed, xi, w)
         heights = [s.energy if s else energies[n] - self.ends[0] for n, s in climbed.items()]
         height = max(heights, default=max(energies) - self.ends[0])
         saddles = [saddle for saddle in climbed.values() if saddle]
         return Scan(rows, height, saddles, np.array(frames), np.array(energies) - self.ends[0])
 
     def _saddle_at(
-        self, top: np.ndarray, after: np.ndarray, beside: float, xi: Dihedrals, w: np.ndarray
+        self,
+        cliff: list[np.ndarray],
+        beside: float,
+        passed: np.ndarray,
+        xi: Dihedrals,
+        w: np.ndarray,
     ) -> Saddle | None:
-        """From a scan's `top`, or else from halfway down the cliff to the frame `after` it.
+        """From a scan's top, the first frame of the `cliff`, or else from halfway down it.
 
         A climb can slide off to the saddle of some easy motion, and make a tall barrier look low.
-        So one that lies under the scan's energy `beside` the top must lead to both sides of it.
+        So one that lies under the energy `beside` the top must lead to both sides of `passed`.
         """
-        for saddle in filter(None, map(self._climb, (top, (top + after) / 2))):
+        for saddle in filter(None, map(self._climb, (cliff[0], np.mean(cliff, axis=0)))):
             if saddle.energy > beside:
                 return saddle
             ends = xi.at(self.path_over(saddle)[[0, -1]]).value
-            if np.prod(wrap(ends - xi.at(top[None]).value) @ w) < 0:
+            if np.prod(wrap(ends - xi.at(passed[None]).value) @ w) < 0:
                 return saddle
         return None
 

@@ -122,6 +122,8 @@ class Study:
                 continue
             row |= {"exchange": move.exchange, "product_energy": search.ends[1] - search.ends[0]}
             row |= {"run": "-".join([*move.kind.split(), *names]), "warnings": []}
+            if not scans[0].top:
+                row["warnings"].append("no saddle was found, so the height may be far too great")
             self._sample(row, move)
             self._refine(row, scans)
             slow.append((row, self._is_chiral(move, scans[0])))
@@ -193,8 +195,6 @@ class Study:
                 found.append(self._refined(top.x, scans[0].rows))
             except Failed as error:
                 row["warnings"].append(f"the saddle at {top.energy:.1f} is not refined: {error}")
-        if self.engine and not tops:
-            row["warnings"].append("nothing is refined: the scans found no saddle to start from")
         unrefined = None, tops[0].x if tops else None
         height, x = min(found, key=lambda pair: pair[0], default=unrefined)
         known = None not in (height, row["barrier"])

@@ -69,6 +69,21 @@ def test_the_motions_of_a_drawing(smiles, expected, tmp_path):
     assert [(move.kind, move.atoms, move.exchange) for move in moves] == expected
 
 
+def test_a_saddle_is_found_though_the_scans_cliff_lies_beyond_the_other_minimum(tmp_path):
+    """Carbamazepine's ring flips only once the spring has pulled it past its mirror image."""
+    conformers, graph, moves = surveyed("NC(=O)N1c2ccccc2C=Cc2ccccc21", tmp_path)
+    (flip,) = (move for move in moves if graph.in_ring(*move.atoms[:2]))
+    ends = np.array([conformers.x, flip.product])
+    scan = Search(graph.molecule.potential, graph, ends).over(flip.motion)[0]
+    assert scan.top and scan.height < scan.energies.max() - 5
+
+
+def test_a_height_that_is_no_saddles_is_marked(tmp_path, sampled, monkeypatch):
+    monkeypatch.setattr(Search, "_climb", lambda self, x: None)
+    (motion,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
+    assert "no saddle was found" in motion["warnings"][0] and not motion["transition_state"]
+
+
 @pytest.mark.parametrize(
     "source, words",
     [
