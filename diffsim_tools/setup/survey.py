@@ -46,7 +46,7 @@ class Conformers:
             raise InputError("no 3D structure fits it; check its rings and their stereocentres")
         starts = [conformer.GetPositions().ravel() for conformer in drawn.GetConformers()]
         self.energy, self.x = min(map(self.relaxed, starts), key=lambda found: found[0])
-        self.notes = self._choices()
+        self.notes, self.unflipped = self._choices(), list[str]()
 
     def _choices(self) -> list[str]:
         """Settle the stereochemistry that was left open, and say what the search cannot do."""
@@ -94,6 +94,7 @@ class Conformers:
     def moves(self, graph: BondGraph) -> list[Move]:
         """If one leads further down than the search came, it all begins again from there."""
         while True:
+            self.unflipped = []
             found = [*self._turns(graph), *self._flips(graph), *self._inversions(graph)]
             hands = [graph.handedness(n) for n, near in enumerate(graph.neighbours) if near[3:]]
             found = [move for move in found if not self._signs_change(hands, move.product).any()]
@@ -158,9 +159,12 @@ class Conformers:
         bond between flat groups, as in a bridged biaryl, that bond is an axis."""
         bonds = self._matches(f"[r{{4-{LARGEST_RING}}}]-@[r{{4-{LARGEST_RING}}}]")
         aromatic = {n for (n,) in self._matches("a")}
-        for system in pieces(self.count, [(j, k) for j, k in (*bonds, *self._shared(bonds))]):
+        rings = [{*r} for r in self.drawn.GetRingInfo().AtomRings() if len(r) <= LARGEST_RING]
+        rings = [ring for ring in rings if any({j, k} <= ring for j, k in bonds)]
+        for system in pieces(self.count, [(min(ring), n) for ring in rings for n in ring]):
+            # A dihedral that runs from one ring into the next does not just change its sign.
             around = (graph.about(j, k) for j, k in bonds if j < k and j in system)
-            rows = [max(choices, key=lambda row: len({*row} & {*system})) for choices in around]
+            rows = [max(c, key=lambda row: max(len({*row} & r) for r in rings)) for c in around]
             rows = [row for row in rows if abs(np.sin(self._angles([row], self.x)[0])) > BENT]
             if len(rows) < 2:
                 continue
@@ -175,14 +179,11 @@ class Conformers:
                 axis = self._kind(*rows[0][1:3]) == "axis"
                 kind, atoms = ("axis", rows[0][1:3]) if axis else ("ring flip", system)
                 yield Move(kind, atoms, Motion(rows, [way]), x, False)
-
-    def _shared(self, bonds: list[Any]) -> list[Any]:
-        """The double and aromatic bonds that close a puckered ring."""
-        loose = [
-            {*ring} for ring in self.drawn.GetRingInfo().AtomRings() if len(ring) <= LARGEST_RING
-        ]
-        loose = [ring for ring in loose if any({j, k} <= ring for j, k in bonds)]
-        return [(min(ring), n) for ring in loose for n in ring]
+            else:
+                names = "–".join(graph.molecule.atoms[n].name for n in system)
+                self.unflipped.append(
+                    f"No flip was found for {names}: it is locked, or needs another motion too"
+                )
 
     def _inversions(self, graph: BondGraph) -> Iterator[Move]:
         for (n,) in self._matches("[NX3;H0,H1]"):

@@ -141,7 +141,7 @@ class Study:
             "seed": self.seed,
             "refine": self.refine,
             "verdict": verdict(motions),
-            "notes": self.compound.notes + self.conformers.notes,
+            "notes": self.compound.notes + self.conformers.notes + self.conformers.unflipped,
             "motions": motions,
             "fast_motions": sorted(fast, key=lambda row: -row["height"]),
             "seconds": time.perf_counter() - started,

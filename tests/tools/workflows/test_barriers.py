@@ -60,6 +60,7 @@ def surveyed(smiles, tmp_path):
         ("CN1CC1", [("inversion", [1], False)]),
         ("Fc1ccccc1-c1ccccc1", [("axis", [6, 7], True)]),
         ("O1Cc2ccccc2-c2ccccc2C1", [("axis", [7, 8], False)]),  # it flips with its ring
+        ("C1CC[C@@H]2CCCC[C@@H]2C1", [("ring flip", [*range(10)], False)]),  # cis-decalin
         ("C1CC2CCN1CC2", []),  # a cage can do nothing
         ("C/C=C/C", []),
     ],
@@ -112,6 +113,7 @@ def test_choices_are_stated_and_ethanol_has_no_slow_motion(tmp_path, capsys):
     assert "not all assigned" in find_barriers("CC(F)Cl", tmp_path / "b")["notes"][0]
     assert find_barriers("C[C@H](F)Cl", tmp_path / "c")["notes"] == []
     assert find_barriers("O", tmp_path / "d")["motions"] == []
+    assert "No flip was found" in find_barriers("C1CC2CCC1C2", tmp_path / "e")["notes"][-1]
 
 
 def test_every_kind_of_list(tmp_path):
