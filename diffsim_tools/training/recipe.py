@@ -157,7 +157,9 @@ class Training:
 
         # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
         history = self.progress.history
-        stalled = len(history) >= 4 and state.barrier < before.barrier + STEP
+        # Over all of x the mean force is exact, so it pays to wait until they have been everywhere.
+        least = 4 if self.case.molecule else 25
+        stalled = len(history) >= least and state.barrier < before.barrier + STEP
         enough = count if self._tube else count / 2  # one that was put halfway arrives too easily
         if min(crossings(history)) >= enough or stalled or self.evaluations > recipe.budget / 3:
             recipe.in_abf, recipe.flattening = False, None
