@@ -8,8 +8,8 @@ import numpy as np
 
 from bookkeeping import Map
 from diffsim_tools.analysis.samples import effective_count
-from diffsim_tools.sampling.floor import floored
 from diffsim_tools.training.abf import Abf, Flattening
+from diffsim_tools.training.floor import floored
 from langevin import KB
 from potentials import Composed
 

@@ -19,6 +19,7 @@ from diffsim import BlowUp, Langevin, System
 from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, join, take
 from diffsim_tools.dynamics.propagator import Propagator, with_retries
 from diffsim_tools.states import States, differing, typical_width
+from diffsim_tools.training.floor import floored
 from diffsim_tools.training.least_force import Rows, divergence, fit, metric, rarity
 from diffsim_tools.training.tube import Tube
 from langevin import KB
@@ -69,6 +70,7 @@ class Abf:
     least_gamma: float = LEAST_GAMMA
     tube: Tube | None = None
     anchored: int = 0  # rounds in which walkers are put all along the tube, and held there
+    bounded: bool = False  # whether walkers feel the bias only down to its `floor`
 
     def start(self, walkers: int) -> Flattening:
         replicas = Replicas.start(self.system, walkers, self.seed)
@@ -82,6 +84,11 @@ class Abf:
         bias.f.theta[:] = theta
         return bias
 
+    def floor(self, state: Flattening) -> float | None:
+        """The lowest value of the bias among the frames that it was fitted to."""
+        f = self.bias_of(state.theta).f
+        return float(f.energy(state.rows.xi).min()) if state.rows else None
+
     def round(self, state: Flattening, map: Map, settle: bool = False) -> tuple[Flattening, Walked]:
         """Walk, and fit. The last round should `settle`, with a closer fit."""
         bias, seed = self.bias_of(state.theta), (*self.seed, state.rounds + 1)
@@ -93,7 +100,8 @@ class Abf:
             x = np.random.default_rng(seed).choice(self.tube.frames, len(state.walkers.x))
             state = replace(state, walkers=state.walkers._replace(x=x.astype("f4")))
             hold = HOLD / 2**state.rounds * np.isin(range(len(differ)), self.tube.over)
-        walked, time_step = self._walk_all(state, bias, hold, seed, map)
+        felt = floored(bias, self.floor(state) if self.bounded else None, kT)
+        walked, time_step = self._walk_all(state, felt, hold, seed, map)
         if self.tube:  # flattening U₀ − W leaves W standing
             xi, G, force = walked.rows
             force -= kT * np.einsum("rij,rj->ri", G, self.tube.wall(xi))
@@ -115,7 +123,7 @@ class Abf:
         return Flattening(bias.f.theta, walked.walkers, time_step, rows, adam, *progress), walked
 
     def _walk_all(
-        self, state: Flattening, bias: Bias, hold: np.ndarray | None, seed: Seed, map: Map
+        self, state: Flattening, bias: Composed, hold: np.ndarray | None, seed: Seed, map: Map
     ) -> tuple[Walked, float]:
         steps, count = self.cost(state) // len(state.walkers.x), len(state.walkers.x)
         # The mean force is the free energy's only near equilibrium, so a round renews the momenta.
@@ -157,7 +165,7 @@ class _Recorded(Sum):
 def _walk(
     system: System,
     states: States,
-    bias: Bias,
+    bias: Composed,
     steps: int,
     backend: str,
     hold: np.ndarray | None,

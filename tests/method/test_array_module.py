@@ -26,7 +26,7 @@ from array_module import place, to_host
 from descriptors import Selection, describe
 from diffsim import Langevin
 from diffsim_tools import load_bias
-from diffsim_tools.sampling.floor import floored
+from diffsim_tools.training.floor import floored
 from potentials import MuellerBrown, MuellerBrown5D, biased
 
 

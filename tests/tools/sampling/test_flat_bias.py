@@ -10,7 +10,7 @@ from diffsim_tools import check_derivatives
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.equilibrium import Sampler
 from diffsim_tools.sampling.flat_bias import short_ladder
-from diffsim_tools.sampling.floor import floored
+from diffsim_tools.training.floor import floored
 from langevin import KB
 from potentials import Composed, Harmonic
 

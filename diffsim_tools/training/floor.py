@@ -1,8 +1,8 @@
-"""A floor under a frozen bias.
+"""A floor under the bias for sampling.
 
 Where no walker has been, a network says anything. If that is far too low it is a pit, which gathers
-the walkers one by one. So the bias may not fall below the lowest value that it was fitted to. OPES
-bounds its bias in the same way (Invernizzi and Parrinello, 2020).
+the walkers one by one, or tears them apart. So the bias may not fall below the lowest value that it
+was fitted to. OPES bounds its bias in the same way (Invernizzi and Parrinello, 2020).
 """
 
 from array_module import Array, module_of
