@@ -1,5 +1,7 @@
 """The flat bias that is sampled under: its fit, its floor and its ladder."""
 
+from dataclasses import replace
+
 import numpy as np
 from barriers import Curve, exchange_under, on_a_line
 from helpers import grid_bias, model_points
@@ -10,6 +12,8 @@ from diffsim_tools import check_derivatives
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.equilibrium import Sampler
 from diffsim_tools.sampling.flat_bias import short_ladder
+from diffsim_tools.states import States
+from diffsim_tools.training.abf import Abf
 from diffsim_tools.training.floor import floored
 from langevin import KB
 from potentials import Composed, Harmonic
@@ -34,6 +38,28 @@ def test_a_pit_in_the_bias_does_not_gather_the_walkers():
         return (abs(exchange.state.record.x[20:]) < 0.3).mean()
 
     assert share_in_pit(None) > 0.6 > 0.2 > share_in_pit(8.0)
+
+
+class Slope:
+    def __init__(self):
+        self.theta = np.zeros(1)
+
+    def energy(self, xi):
+        return self.theta * xi[:, 0]
+
+    def gradient(self, xi):
+        return self.theta + 0 * xi
+
+    def parameter_gradient(self, xi, v):
+        return v.sum(axis=0)
+
+
+def test_walkers_of_abf_do_not_follow_the_bias_far_beyond_where_it_was_fitted():
+    case = on_a_line(Curve(6, 0, -12, 0, 0), friction=50)
+    abf = Abf(case.system, States.of_case(case), Bias(Slope()), 300, 32, (0,))
+    steep = replace(abf.round(abf.start(32), map)[0], theta=np.array([-300.0]))
+    free, held = (replace(abf, bounded=b).round(steep, map)[0].walkers.x for b in (False, True))
+    assert free.mean() > 2.2 > 1.8 > held.mean()
 
 
 def test_abf_takes_away_most_of_a_barrier_and_never_more():
