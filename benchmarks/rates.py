@@ -85,7 +85,7 @@ def molecule(name: str, out: Path) -> dict[str, Any]:
     flags = ["--out", str(run), "--overwrite", "--levelling-only", "--workers", "1"]
     diffsim(["train", *map(str, files(name, out)), *flags])
     if name.endswith("windows"):  # which so hot a barrier would not get
-        with patch("diffsim_tools.workflows.rate.TALL", 0):
+        with patch("diffsim_tools.workflows.rate.WINDOWS_ABOVE", 0):
             return {"found": [vars(find_rate(run, temperature=kelvin))]}
     case = load_case(run)
     assert isinstance(angles := case.descriptor, Dihedrals)

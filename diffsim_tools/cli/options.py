@@ -58,14 +58,16 @@ class Parser(argparse.ArgumentParser):
         self.number("--friction", float, 0.01, 1000, text, default=friction)
         self.number("--steps", int, 20, 10**6, "the most 1 fs steps in a shot (default: measured)")
         self.seed_flag()
-        self.number("--workers", int, 1, 10**6, "processes (default: one for each core, up to 8)")
-        self.switch("--mpi", "use the ranks of `mpiexec python -m mpi4py.futures` as workers")
+        self.worker_flags("one for each core, up to 8")
         self.calculator_flag()
         self.set_defaults(backend="numpy")
 
-    def machine_flags(self) -> None:
-        self.number("--workers", int, 1, 10**6, "processes (default: a core for each block)")
+    def worker_flags(self, default: str) -> None:
+        self.number("--workers", int, 1, 10**6, f"processes (default: {default})")
         self.switch("--mpi", "use the ranks of `mpiexec python -m mpi4py.futures` as workers")
+
+    def machine_flags(self) -> None:
+        self.worker_flags("a core for each block")
         self.add_argument("--backend", choices=["numpy", "cupy"], default="numpy", help="arrays")
 
 

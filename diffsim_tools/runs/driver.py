@@ -30,7 +30,10 @@ class Stage(Protocol):
 
 
 class Driver:
-    """Without a `journal`, nothing is saved. `watch` is shown the stage after each step."""
+    """Without a `journal`, nothing is saved. `watch` is shown the stage after each step.
+
+    The budget includes what was `spent` before, on stages that another driver gave up.
+    """
 
     def __init__(
         self,
@@ -38,14 +41,15 @@ class Driver:
         journal: Journal | None = None,
         budget: float = math.inf,
         watch: Callable[[Any], object] = lambda stage: None,
+        spent: int = 0,
     ) -> None:
         self.map, self.journal, self.budget, self.watch = map, journal, budget, watch
-        self.stages: list[Stage] = []
+        self.spent, self.stages = spent, list[Stage]()
         self._due, self._unsaved = 0.0, False
 
     @property
     def evaluations(self) -> int:
-        return sum(stage.evaluations for stage in self.stages)
+        return self.spent + sum(stage.evaluations for stage in self.stages)
 
     def add(self, stage: Stage) -> None:
         if not any(stage is known for known in self.stages):

@@ -29,7 +29,7 @@ from diffsim_tools.setup.effort import sampling_effort
 from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
 
-TALL = 25.0  # kT: over a higher saddle, umbrella windows are far cheaper than a flat bias
+WINDOWS_ABOVE = 25.0  # kT: over a higher saddle, umbrella windows are far cheaper than a flat bias
 
 log = logging.getLogger(__name__)
 
@@ -78,14 +78,14 @@ def begin_sampling(
     upgrade_sampling(folder, key, bath, bool(case.molecule), bool(flat))
     sampler = Sampler(case, case.restrained(bath), count, seed, backend)
 
-    def in_windows(above: float) -> Sampling | None:
+    def in_windows(above: float, spent: int = 0) -> Sampling | None:
         kT, flat_effort = KB * temperature, sampling_effort(case.molecule, True)
         if not any(saddle.energy > above * kT for saddle in case.saddles):
             return None
         key = [case.structures, temperature, time_step, ladders, seed, backend, steps]
         journal = Journal(folder, "windows", key)
-        aim = goal if budget or steps else replace(goal, budget=flat_effort.budget / 3)
-        driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim))
+        aim = goal if budget or steps else replace(goal, budget=spent + flat_effort.budget / 3)
+        driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
         driver.run(placing := PlaceWindows(case, kT))
         windows = placing.state.windows
         if not windows or np.ptp(windows.height) < above * kT:
@@ -114,7 +114,7 @@ def begin_sampling(
     flattened = sampler.flatten(flat, for_abf, driver)
     if not flattened.state.crosses:
         driver.save()
-        if sampling := in_windows(0):
+        if sampling := in_windows(0, driver.evaluations):
             return sampling
     exchange = sampler.under_flat(flattened, fewer=not ladders)
     return Sampling(driver, journal, exchange, goal, flattened.state.crosses)

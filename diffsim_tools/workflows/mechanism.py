@@ -28,7 +28,12 @@ from diffsim_tools.sampling.equilibrium import NoFrames, Sampler, aim_at
 from diffsim_tools.sampling.mechanism import study
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.states import States
-from diffsim_tools.workflows.equilibrium import TALL, Sampling, begin_sampling, check_positive
+from diffsim_tools.workflows.equilibrium import (
+    WINDOWS_ABOVE,
+    Sampling,
+    begin_sampling,
+    check_positive,
+)
 from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
 from potentials import Composed
 
@@ -135,7 +140,9 @@ def _at_equilibrium(
         return None
     parts, budget = (folder, case, temperature, seed, map), 0.4 * shooting_budget(case, effort)
     try:
-        sampling = begin_sampling(*parts, lambda *_: None, budget=budget, windows_above=TALL)
+        sampling = begin_sampling(
+            *parts, lambda *_: None, budget=budget, windows_above=WINDOWS_ABOVE
+        )
         aim_at(sampling.goal, exchange := sampling.exchange, driver := sampling.driver)
     except NoFrames:
         return None

@@ -25,7 +25,7 @@ from diffsim_tools.sampling.equilibrium import Goal, converge
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.workflows.equilibrium import (
-    TALL,
+    WINDOWS_ABOVE,
     Sampling,
     begin_sampling,
     check_positive,
@@ -133,7 +133,7 @@ def _sample(
     """Under the run's bias, or in umbrella windows if the barrier is tall or none cross it."""
     of_delta_f = _of_delta_f(tolerance, temperature)
     parts = folder, case, temperature, seed, map, watch
-    sampling = begin_sampling(*parts, tolerance=of_delta_f, windows_above=TALL)
+    sampling = begin_sampling(*parts, tolerance=of_delta_f, windows_above=WINDOWS_ABOVE)
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
     if exchange.state.hamiltonians.windows:  # its ΔF adds up the errors of two whole slopes
         goal = replace(goal, tolerance=3 * goal.tolerance)
@@ -167,6 +167,8 @@ def _shoot(
     costs["umbrella_windows"] = sampled.details["umbrella_windows"]
     if sampled.warnings:
         remedy = f": first run `diffsim free-energy` with a larger `budget`, or {TRAIN_ON}"
+        if costs["umbrella_windows"]:  # which no bias guides, and a free energy may not share
+            remedy = ": try another `seed`"
         reasons = ", and ".join(warning.split(":")[0] for warning in sampled.warnings)
         return Rate([reasons + remedy], before, costs)
     samples, budget = sampled.samples, budget or usual

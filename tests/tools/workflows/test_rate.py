@@ -7,8 +7,10 @@ from barriers import Curve, on_a_line
 from helpers import diffsim
 
 from bias import Bias
-from diffsim_tools import InputError, estimate_rate, find_rate
+from diffsim_tools import InputError, estimate_rate, find_free_energy, find_rate
+from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.sampling.equilibrium import Sampler
 from langevin import KB, TIME_UNIT
 
 KT, FRICTION = KB * 300, 400.0
@@ -56,8 +58,9 @@ def test_a_limit_that_cannot_be_kept_is_refused(name):
         estimate_rate(*on(TWO_WELLS), **{name: 10 if name == "budget" else 0})
 
 
-@pytest.mark.slow
-def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(tmp_path, capsys):
+@pytest.fixture
+def run(tmp_path):
+    """Dimethylformamide, hardly trained."""
     Chem = pytest.importorskip("rdkit.Chem.AllChem")
     mol = Chem.AddHs(Chem.MolFromSmiles("CN(C)C=O"))
     Chem.EmbedMolecule(mol, randomSeed=1)
@@ -66,7 +69,29 @@ def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(tmp_path, ca
         Chem.MolToMolFile(mol, str(tmp_path / name))
     run, pair = tmp_path / "run", (tmp_path / "a.sdf", tmp_path / "b.sdf")
     diffsim("train", *pair, "--out", run, "--levelling-only", "--budget", 3e4, "--workers", 1)
+    return run
 
+
+@pytest.mark.slow
+def test_windows_get_only_what_a_flat_bias_that_failed_has_left_of_the_budget(run, monkeypatch):
+    spent, advance, flatten = [], Propagator.advance_moving, Sampler.flatten
+
+    def counted(self, steps):
+        spent.append(steps * self.moving.sum())
+        return advance(self, steps)
+
+    def failed(*args):
+        (stage := flatten(*args)).state.crosses = False
+        return stage
+
+    monkeypatch.setattr(Propagator, "advance_moving", counted)
+    monkeypatch.setattr(Sampler, "flatten", failed)
+    found = find_free_energy(run, budget=4e5, tolerance=1e-6)
+    assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 4e5
+
+
+@pytest.mark.slow
+def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(run, capsys):
     def stop(name, share):
         if name == "shots" and share:
             raise KeyboardInterrupt
