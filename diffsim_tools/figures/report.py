@@ -6,7 +6,6 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from diffsim_tools.analysis.lifetimes import duration
@@ -110,11 +109,12 @@ def _drawing(folder: Path, motions: list[dict[str, Any]]) -> str:
 
 def _profile(motion: dict[str, Any]) -> str:
     scan, figure = motion["profile"], Figure(figsize=(4.6, 3.0), layout="constrained")
-    axes, top = figure.subplots(), scan["degrees"][np.argmax(scan["energy"])]
+    axes = figure.subplots()
     axes.plot(scan["degrees"], scan["energy"], ".-", color="0.45", label="scan, MMFF94s")
-    axes.plot(top, motion["height"], "^", color="black", label="saddle, MMFF94s")
-    if motion["refined_height"] is not None:
-        axes.plot(top, motion["refined_height"], "D", color="tab:orange", label="saddle, refined")
+    if scan["saddle"] is not None:
+        axes.plot(scan["saddle"], motion["height"], "^", color="black", label="saddle, MMFF94s")
+    if (angle := scan["refined"]) is not None:
+        axes.plot(angle, motion["refined_height"], "D", color="tab:orange", label="saddle, refined")
     atoms = "–".join(str(n + 1) for n in scan["dihedral"])
     axes.set(xlabel=f"dihedral {atoms} (°)", ylabel="energy (kcal/mol)")
     axes.spines[["top", "right"]].set_visible(False)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from descriptors import Dihedrals
+from descriptors import Dihedrals, wrap
 from diffsim import BlowUp
 from diffsim_tools.analysis.lifetimes import best_estimate, lifetime, verdict
 from diffsim_tools.engines.adapter import Engine, Failed
@@ -203,7 +204,7 @@ class Study:
         row["transition_state"] = None if x is None else f"{row['run']}/saddle.sdf"
         if x is not None:
             write_text(self.folder / row["transition_state"], self.conformers.sdf(x))
-        row["profile"] = self._profile(scans)
+        row["profile"] = self._profile(scans[0], x if found else None)
 
     def _refined(self, start: np.ndarray, rows: list[list[int]]) -> tuple[float, np.ndarray]:
         assert self.engine is not None
@@ -215,13 +216,24 @@ class Study:
         assert self.engine is not None
         return refined_minimum(self.engine, self.graph, self.conformers.x)[0]
 
-    def _profile(self, scans: list[Scan]) -> dict[str, Any]:
-        """The easiest scan, over the first of its dihedrals."""
-        molecule, frames, atoms = self.graph.molecule, scans[0].frames, scans[0].rows[0]
+    def _profile(self, scan: Scan, refined: np.ndarray | None) -> dict[str, Any]:
+        """Over the scan's first dihedral, with the angles of its saddle and of the refined one."""
+        molecule, frames, atoms = self.graph.molecule, scan.frames[1:], scan.rows[0]
         xi, U = Dihedrals([atoms], len(molecule.atoms)), molecule.potential
-        degrees = np.degrees(np.unwrap(xi.at(frames).value[:, 0]))
+        angles = np.unwrap(xi.at(frames).value[:, 0])
         energy = U.energy(frames) - U.energy(self.conformers.x[None])
-        return {"dihedral": atoms, "degrees": degrees[1:].tolist(), "energy": energy[1:].tolist()}
+
+        def degrees(x: np.ndarray | None) -> float | None:
+            top = angles[energy.argmax()]
+            return None if x is None else math.degrees(top + wrap(xi.at(x[None]).value - top)[0, 0])
+
+        return {
+            "dihedral": atoms,
+            "degrees": np.degrees(angles).tolist(),
+            "energy": energy.tolist(),
+            "saddle": degrees(scan.top.x if scan.top else None),
+            "refined": degrees(refined),
+        }
 
     def _is_chiral(self, move: Move, scan: Scan) -> bool:
         """An axis is if its barrier lies where its two ends are in one plane."""

@@ -83,6 +83,7 @@ def test_a_height_that_is_no_saddles_is_marked(tmp_path, sampled, monkeypatch):
     monkeypatch.setattr(Search, "_climb", lambda self, x: None)
     (motion,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
     assert "no saddle was found" in motion["warnings"][0] and not motion["transition_state"]
+    assert motion["profile"]["saddle"] is None
 
 
 @pytest.mark.parametrize(
