@@ -58,7 +58,8 @@ class Sampler:
         parts = self.system, States.of_case(self.case), bias, *sizes, (self.seed, 0, 0, 3)
         # Flatter than in training, where few differ: a walker gathers γ kT/2 of strain in each.
         gamma = LEAST_GAMMA * float(np.clip(4 / differing(self.system.wells).sum(), 1, 2))
-        abf = Abf(*parts, self.backend, 0.5, gamma, tube_of(self.case), bounded=True)
+        abf = Abf(*parts, self.backend, 0.5, gamma, tube_of(self.case))
+        abf = replace(abf, bounded=True, walls=self.case.walls)
         driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()

@@ -71,6 +71,7 @@ class Abf:
     tube: Tube | None = None
     anchored: int = 0  # rounds in which walkers are put all along the tube, and held there
     bounded: bool = False  # whether walkers feel the bias only down to its `floor`
+    walls: Potential | None = None  # of a reaction: a part of U₀ that is left standing
 
     def start(self, walkers: int) -> Flattening:
         replicas = Replicas.start(self.system, walkers, self.seed)
@@ -94,6 +95,9 @@ class Abf:
         bias, seed = self.bias_of(state.theta), (*self.seed, state.rounds + 1)
         kT, wells = KB * self.system.dynamics.temperature, self.system.wells
         differ, hold = differing(wells), None
+        # Distances are tied where atoms line up. G is singular there, and unless each has the same
+        # s, E has no minimum: the fit digs a pit without end.
+        differ |= self.walls is not None
         if self.tube:
             differ[self.tube.over] = True
         if self.tube and state.rounds < self.anchored:
@@ -136,7 +140,7 @@ class Abf:
                 state.walkers if dynamics is usual else Replicas.start(self.system, count, seed)
             )
             system = replace(self.system, dynamics=dynamics)
-            task = partial(_walk, system, self.states, bias, steps, self.backend, hold)
+            task = partial(_walk, system, self.states, bias, steps, self.backend, hold, self.walls)
             return in_blocks(task, walkers, self.block, seed, map)
 
         walked, time_step, failed = with_retries(walk, usual)
@@ -169,6 +173,7 @@ def _walk(
     steps: int,
     backend: str,
     hold: np.ndarray | None,
+    walls: Potential | None,
     walkers: Replicas,
     seed: Seed,
 ) -> Walked:
@@ -184,7 +189,8 @@ def _walk(
 
     # J∇U₀ is averaged over each stride, which cancels its vibrations. ξ and G are at the middle.
     descriptor = place(bias.descriptor, np)
-    force = descriptor.at(_flat(frames)).push(_flat(gradients))
+    standing = place(walls, np).gradient(_flat(frames)) if walls else 0
+    force = descriptor.at(_flat(frames)).push(_flat(gradients) - standing)
     force = force.reshape(steps // STRIDE, STRIDE, len(sound), -1).mean(axis=1)
     middles = descriptor.at(_flat(frames[STRIDE // 2 :: STRIDE]))
     rows = Rows(middles.value, metric(middles), force.reshape(middles.value.shape))

@@ -134,7 +134,7 @@ class Training:
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
         sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
         abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
-        return replace(abf, tube=self._tube, anchored=ROUNDS)
+        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.walls)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
