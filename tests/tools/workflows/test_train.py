@@ -120,6 +120,21 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
     assert len(case.labels) == 3 and not case.walls.energy(case.system.wells[0].frames).any()
 
 
+@pytest.mark.slow
+def test_abf_flattens_a_reaction_between_straight_molecules(tmp_path):
+    pytest.importorskip("tblite")
+    from diffsim_examples.reaction import STRUCTURES
+
+    for name, text in STRUCTURES.items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    files, run = [tmp_path / name for name in STRUCTURES], tmp_path / "run"
+    train_molecule(*files, run, calculator="gfn2-xtb", levelling_only=True)
+    hcn_saddle_hnc = [0, 0, -1.06, 1.14], [1.08, 0, 0.42, 1.2], [0, 0, 2.15, 1.16]
+    x = np.array([[*h, 0, 0, 0, 0, 0, n] for *h, n in hcn_saddle_hnc])
+    U = storage.load_case(run).system.potential.energy(x)
+    assert np.ptp(U) > 70 and np.ptp(U + storage.load_levelled(run).energy(x)) < 20
+
+
 def test_transitions_open_as_trajectories(molecule_run, tmp_path):
     case = storage.load_case(molecule_run)
     a, b = (w.frames[w.contains(case.descriptor.at(w.frames).value)][:2] for w in case.system.wells)
