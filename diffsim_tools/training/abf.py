@@ -185,7 +185,7 @@ def _walk(
     U0 = _Recorded(placed.potential)
     mover = Propagator(Sum(U0, pushes), placed.dynamics, walkers.x, walkers.p, seed)
     frames = np.concatenate([walkers.x[None], to_host(mover.advance(steps)[:-1])])
-    gradients, sound = to_host(xp.stack(U0.gradients)), ~to_host(mover.revive(placed.wells))
+    gradients, sound = to_host(xp.stack(U0.gradients)), ~to_host(mover.lost)
 
     # J∇U₀ is averaged over each stride, which cancels its vibrations. ξ and G are at the middle.
     descriptor = place(bias.descriptor, np)
@@ -200,6 +200,9 @@ def _walk(
     arrived = states.reached(xi, walkers.goal).any(axis=0) & (hold is None)
     away = np.linalg.norm(difference(states.descriptor, xi, states.means[walkers.goal]), axis=2)
     moved = Replicas(to_host(mover.x), to_host(mover.p), walkers.goal ^ arrived)
+    if not sound.all():  # from its last good frame, a lost walker would fail again in every round
+        for own, fresh in zip(moved, Replicas.start(system, len(sound), seed), strict=True):
+            own[~sound] = fresh[~sound]
     results = take(rows, np.tile(sound, len(force))), arrived, away.min(axis=0) * ~arrived
     return Walked(moved, *results, int((~sound).sum()), mover.evaluations)
 

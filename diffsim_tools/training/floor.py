@@ -1,4 +1,4 @@
-"""A floor under the bias for sampling.
+"""A floor under a bias.
 
 Where no walker has been, a network says anything. If that is far too low it is a pit, which gathers
 the walkers one by one, or tears them apart. So the bias may not fall below the lowest value that it

@@ -134,7 +134,9 @@ class Training:
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
         sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
         abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
-        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.walls)
+        # A pit in the bias tears apart a molecule whose bonds can break.
+        abf = replace(abf, walls=case.walls, bounded=bool(case.walls))
+        return replace(abf, tube=self._tube, anchored=ROUNDS)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
@@ -157,8 +159,8 @@ class Training:
 
         # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
         history = self.progress.history
-        # Over all of x the mean force is exact, so it pays to wait until they have been everywhere.
-        least = 4 if self.case.molecule else 25
+        # Over coordinates or distances the mean force has little noise, so it pays to wait.
+        least = 4 if self.case.descriptor.periodic else 25
         stalled = len(history) >= least and state.barrier < before.barrier + STEP
         enough = count if self._tube else count / 2  # one that was put halfway arrives too easily
         if min(crossings(history)) >= enough or stalled or self.evaluations > recipe.budget / 3:
