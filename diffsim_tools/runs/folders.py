@@ -13,9 +13,10 @@ OF_THE_BIAS = [  # what describes one trained bias, and is wrong of the next
     *("summary.json", "mechanism.json", "mechanism.png", "transition_states.pdb", "committor.csv"),
     *("mechanism.npz", "mechanism-????????.npz"),
 ]
+JOURNALS = "sampling", "windows", "shots", "hills"
 DERIVED = [
     *("system.npz", "levelled.npz", "samples.npz", "free_energy.json", "rate.json"),
-    *(f"{name}{end}.npz" for name in ("sampling", "shots", "hills") for end in ("", "-????????")),
+    *(f"{name}{end}.npz" for name in JOURNALS for end in ("", "-????????")),
     *("metadynamics.json", "metadynamics.png", "surface.png", "surface.csv"),
     *("training.png", "density.png", "bias.png", "coordinate.png", "state_[0-9]*.pdb"),
     *("adjoints.png", "batching.png", "brachistochrone.png"),

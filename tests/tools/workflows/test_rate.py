@@ -9,6 +9,7 @@ from helpers import diffsim
 from bias import Bias
 from diffsim_tools import InputError, estimate_rate, find_free_energy, find_rate
 from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.runs.folders import clear
 from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling.equilibrium import Sampler
 from langevin import KB, TIME_UNIT
@@ -88,6 +89,8 @@ def test_windows_get_only_what_a_flat_bias_that_failed_has_left_of_the_budget(ru
     monkeypatch.setattr(Sampler, "flatten", failed)
     found = find_free_energy(run, budget=4e5, tolerance=1e-6)
     assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 4e5
+    clear(run, overwrite=True)  # or another molecule's run would take these windows for its own
+    assert not list(run.glob("*.npz"))
 
 
 @pytest.mark.slow
