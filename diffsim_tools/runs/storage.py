@@ -1,5 +1,6 @@
 """The system and the biases of a run folder. docs/reference.md describes their files."""
 
+import hashlib
 import logging
 import os
 from dataclasses import replace
@@ -60,6 +61,11 @@ def bias_from(meta: dict[str, Any], theta: np.ndarray) -> Bias:
     f = BIASES[meta["kind"]](**meta["shape"])
     f.theta[:] = theta.reshape(f.theta.shape)
     return Bias(f, _descriptor(meta))
+
+
+def digest(bias: Bias) -> str:
+    """What tells one trained bias from another."""
+    return hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
 
 
 def describe_dynamics(dynamics: Langevin) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Flatten:
         if last:
             assert now.rows
             B = self.abf.bias_of(now.theta).f.energy(now.rows.xi.astype(float))
-            state.flattening, state.floor = None, float(B.min())
+            state.flattening, state.floor = None, self.abf.floor(now)
             state.lam = short_ladder(B[len(B) // 2 :] / self.kT, now.gamma)
         self.state = state
 

@@ -1,8 +1,9 @@
-"""Find the dihedrals that see a molecule cross its saddles.
+"""Find the descriptors that see a molecule cross its saddles.
 
 Two rings do not pass each other by turning alone: they bend out of plane, one way before the pass
 and the other way after it. A bias over the twist cannot lead them through: with the twist held,
 the molecule still slides off the barrier. So dihedrals are added until, with all held, it stays.
+A reaction gets distances in the same way.
 """
 
 import itertools
@@ -10,42 +11,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from descriptors import Angles, Dihedrals
+from descriptors import Angles, Dihedrals, Distances
 from diffsim_tools.setup.dihedrals import Pair
-from diffsim_tools.setup.saddles import vibrations
+from diffsim_tools.setup.saddles import internal, vibrations
 
-BLUR = 0.05  # rad: a bias cannot hold a dihedral more closely than this
+BLUR = {Dihedrals: 0.05, Distances: 0.02}  # rad or Å: a bias cannot hold one more closely
 SOFTEST = 0.3  # kcal/mol/Å²: heat takes any softer mode out of the reach of its Hessian
-ENOUGH, GAIN = 0.9, 0.015  # of the share that is held, and the least that a dihedral must add
+ENOUGH, GAIN = 0.9, 0.015  # of the share that is held, and the least that a descriptor must add
 
 
 class Slope:
     """A frame x on the side of a barrier, with its gradient and Hessian.
 
     In coordinates q that make |H| the unit matrix, it would slide by −g and release ½ |g|². Holding
-    dihedrals with J = ∂ξ/∂q stops the part of g that lies in the span of J's rows. Near a saddle,
+    descriptors with J = ∂ξ/∂q stops the part of g that lies in the span of J's rows. Near a saddle,
     that is over half just when the free energy over ξ has a saddle too.
     """
 
     def __init__(self, x: np.ndarray, gradient: np.ndarray, H: np.ndarray, kT: float) -> None:
         curvature, modes = np.linalg.eigh((Q := vibrations(x)).T @ H @ Q)
-        self.xyz, self.blur = x.reshape(-1, 3), BLUR**2 / kT
-        self.dx_dq = Q @ modes / np.sqrt(np.abs(curvature).clip(SOFTEST))
-        self.g = gradient @ self.dx_dq / np.linalg.norm(gradient @ self.dx_dq)
+        self.xyz, self.kT = x.reshape(-1, 3), kT
+        dx_dq = Q @ modes / np.sqrt(np.abs(curvature).clip(SOFTEST))
+        self.g = gradient @ dx_dq / np.linalg.norm(gradient @ dx_dq)
+        self.dx_dq = dx_dq.reshape(*self.xyz.shape, -1)
 
     def jacobian(self, rows: np.ndarray) -> np.ndarray:
-        alone = Dihedrals([range(4)], 4).at(self.xyz[rows].reshape(-1, 12))
-        gradients = alone.pull(np.ones((len(rows), 1))).reshape(-1, 4, 3)
-        return np.einsum("rac,racq->rq", gradients, self.dx_dq.reshape(len(self.xyz), 3, -1)[rows])
+        """J, in units of the blur over a thermal step in q."""
+        alone = internal([list(range(width := rows.shape[1]))], width)
+        unit = np.full((len(rows), 1), self.kT**0.5 / BLUR[type(alone)])
+        gradients = alone.at(self.xyz[rows].reshape(len(rows), -1)).pull(unit)
+        return np.einsum("rc,rcq->rq", gradients, self.dx_dq[rows].reshape(*gradients.shape, -1))
 
     def held(self, rows: list[list[int]], more: np.ndarray) -> tuple[float, np.ndarray]:
         """The share of that energy which `rows` hold back, and what each row of `more` adds."""
         J = self.jacobian(np.array(rows))
-        free = np.eye(len(self.g)) - J.T @ np.linalg.solve(J @ J.T + self.blur * np.eye(len(J)), J)
+        free = np.eye(len(self.g)) - J.T @ np.linalg.solve(J @ J.T + np.eye(len(J)), J)
         left = more @ free
-        return 1 - self.g @ free @ self.g, (left @ self.g) ** 2 / (
-            (left * more).sum(axis=1) + self.blur
-        )
+        return 1 - self.g @ free @ self.g, (left @ self.g) ** 2 / ((left * more).sum(axis=1) + 1)
 
 
 def revealing(

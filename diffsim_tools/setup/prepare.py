@@ -23,7 +23,7 @@ from diffsim_tools.setup.dihedrals import TURNED, Pair, Turn, dihedrals_of, name
 from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
 from diffsim_tools.setup.motions import scanned
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.routes import route_of
+from diffsim_tools.setup.routes import route_of, route_of_reaction
 from diffsim_tools.setup.saddles import Search
 from diffsim_tools.states import progress
 from langevin import KB
@@ -52,14 +52,13 @@ def prepare(
     rows = named_dihedrals(dihedral, graph)
     reaction = Reaction(molecule, minima)
     descriptor: Dihedrals | Distances
-    found: dict[str, Any] = {}
     if reaction.changed and rows:
         raise InputError(
             "the two structures have different bonds, which no dihedral can change; leave out "
             "`dihedral`, and the distances that change are used"
         )
     if reaction.changed:
-        descriptor = Distances(reaction.distances(), len(molecule.atoms))
+        descriptor, found = _reacting(reaction, graph, KB * temperature)
     else:
         descriptor, found = _explored(Pair(graph, minima), rows, KB * temperature)
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
@@ -69,10 +68,10 @@ def prepare(
     bath = Langevin(masses, temperature, friction=10.0)  # which warms the minima up quickly
     wells = _fit_wells(molecule, bath, minima, descriptor, seed)
     potential: Potential = molecule.potential
-    walls = (
-        reaction.restraint(np.concatenate([w.frames for w in wells])) if reaction.changed else None
-    )
-    if walls:
+    walls = None
+    if reaction.changed:
+        passed = [found["route"]] if "route" in found else []
+        walls = reaction.restraint(np.concatenate([*(well.frames for well in wells), *passed]))
         potential = Sum(potential, walls)
         _log_walls(molecule, walls)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
@@ -80,6 +79,18 @@ def prepare(
     system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
     case = Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
     return replace(case, **found)
+
+
+def _reacting(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, dict[str, Any]]:
+    """As `_explored`, for structures whose bonds differ."""
+    log.info("Looking for the saddle between the two structures")
+    search = Search(graph.molecule.potential, graph, reaction.minima, reacts=True)
+    route = route_of_reaction(reaction, search, kT)
+    rows, found = route.rows if route else reaction.distances(), dict[str, Any]()
+    if route:
+        log.info(f"The barrier is about {route.scans[0].height:.1f} kcal/mol")
+        found = {"route": route.frames, "guided": tuple(range(len(rows)))}
+    return Distances(rows, reaction.count), {**found, "searched": search.evaluations}
 
 
 def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, dict[str, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from descriptors import Distances
 from diffsim_tools.dynamics.restraints import DistanceRestraint, Overshoot
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.geometry import Bond
+from diffsim_tools.molecules.geometry import Bond, neighbours_of
 from diffsim_tools.molecules.molecule import Molecule
 
 STRETCHED = 0.05  # Å: a bond that stays, but whose length changes by more, takes part
@@ -43,8 +43,15 @@ class Reaction:
             gaps.update(itertools.compress(beside, np.abs(after - before) > STRETCHED))
         return self.changed + sorted(gaps - set(self.changed))
 
+    def nearby(self) -> np.ndarray:
+        """The pairs of atoms that are one or two bonds apart, by the bonds of either structure."""
+        near = neighbours_of(self.count, self.changed + self.kept)
+        around = (sorted([atom, *others]) for atom, others in enumerate(near))
+        pairs = [pair for atoms in around for pair in itertools.combinations(atoms, 2)]
+        return np.unique(pairs, axis=0)
+
     def restraint(self, frames: np.ndarray) -> DistanceRestraint:
-        """Just beyond all the `frames` of both wells, so that the wells do not feel them."""
+        """Just beyond all the `frames` of both wells and of any route, which do not feel it."""
         pairs = self.distances() + [bond for bond in self.kept if bond not in self.distances()]
         one = dict(zip(pairs, np.eye(len(pairs)), strict=True))
         bonds = [pair for pair in self.distances() if pair in self.changed + self.kept]

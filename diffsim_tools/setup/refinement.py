@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from descriptors import Angles, Dihedrals, Distances, wrap
+from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.engines.adapter import Engine, Failed, Memory, started
 from diffsim_tools.errors import require
 from diffsim_tools.molecules.bond_graph import BondGraph
@@ -44,8 +45,7 @@ class Surface:
         self.start = self.x = start
         self.inverse = np.linalg.pinv(self._internal(start)[1])
         Q = vibrations(start)
-        H = graph.molecule.potential.hvp(np.tile(start, (Q.shape[1], 1)), Q.T) @ Q
-        curvature, modes = np.linalg.eigh(H)
+        curvature, modes = np.linalg.eigh(Q.T @ hessian(graph.molecule.potential, start) @ Q)
         self.S = Q @ modes / np.sqrt(np.abs(curvature) + 1.0)  # 1 kcal/mol/Å², for free rotors
 
     def _internal(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The way over each tall barrier between two conformers, and the descriptors that it needs."""
+"""The way over each tall barrier between two structures, and the descriptors that it needs."""
 
 import itertools
 from dataclasses import replace
@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from descriptors import Dihedrals, difference
+from descriptors import Dihedrals, Distances, difference
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import relax
 from diffsim_tools.setup.dihedrals import TURNED, Pair, dihedrals_of
 from diffsim_tools.setup.motions import NONE, RARE, motions_of, scanned
 from diffsim_tools.setup.passes import Slope, across, revealing
-from diffsim_tools.setup.saddles import Scan, Search
+from diffsim_tools.setup.reactions import Reaction
+from diffsim_tools.setup.saddles import Motion, Scan, Search
+from diffsim_tools.states import progress
 from langevin import KB
 
 TALL = 14.0  # kT above the higher minimum. Under that, heat alone finds the way.
@@ -22,8 +24,8 @@ TALL_FLIP = 25.0  # for a ring. It has more passes than scans find, and a route 
 
 class Route(NamedTuple):
     frames: np.ndarray  # (points, dof), in no order
-    rows: list[list[int]]  # the dihedrals in which a crossing keeps close to them
-    scans: list[Scan]  # of the further motions that it needs
+    rows: list[list[int]]  # the descriptors in which a crossing keeps close to them
+    scans: list[Scan]  # that were made for it
 
     def among(self, descriptor: Dihedrals) -> tuple[int, ...]:
         """Which of these dihedrals, which may be a user's, are about the same axes as its own."""
@@ -59,6 +61,22 @@ def route_of(pair: Pair, scans: list[list[Scan]], search: Search, kT: float) -> 
         known = ours + [row for row in rows if row not in ours]
         rows += revealing(slopes, known, across(pair, bonds, frames[::5]))
     return Route(frames, rows, further)
+
+
+def route_of_reaction(reaction: Reaction, search: Search, kT: float) -> Route | None:
+    """Over the lowest saddle, if one is found that leads to both structures."""
+    xi = Distances(reaction.changed, reaction.count)
+    a, b = ends = xi.at(reaction.minima).value
+    scans = search.over(Motion(xi.atoms.tolist(), [b - a]))
+    if not (scan := next((scan for scan in scans if scan.top), None)):
+        return None
+    paths = [search.path_over(saddle) for saddle in scan.saddles]
+    frames, rows = np.concatenate(paths), [list(pair) for pair in reaction.distances()]
+    if np.ptp(progress(xi, xi.at(frames).value, ends)) < 0.75:
+        return None
+    if slopes := [slope for path in paths for slope in _slopes(search, path, kT)]:
+        rows += revealing(slopes, rows, reaction.nearby())
+    return Route(frames, rows, [scan])
 
 
 def _is_tall(scan: Scan, floor: float, kT: float) -> bool:

@@ -1,12 +1,13 @@
-"""The first-order saddles between two conformers.
+"""The first-order saddles between two structures.
 
-Each motion that parts the two, such as a bond's turn or a ring's flip, is driven from either end in
-a relaxed scan, and a turn both ways round. Where a scan's energy peaks or falls off a cliff,
-eigenvector following (Cerjan and Miller, 1981) climbs from there to the saddle itself.
+Each motion that parts the two, such as a bond's turn, a ring's flip or a reaction, is driven from
+either end in a relaxed scan, and a turn both ways round. Where a scan's energy peaks or falls off a
+cliff, eigenvector following (Cerjan and Miller, 1981) climbs from there to the saddle itself.
 """
 
-import itertools
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,20 +15,22 @@ from scipy.linalg import cholesky, eigh, null_space, solve_triangular
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from descriptors import Angles, Dihedrals, Distances, wrap
+from descriptors import Dihedrals, Distances, Internal, difference, wrap
 from diffsim_tools.case import Saddle
+from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.setup.model_hessians import Bonded, unbonded
 from potentials import Potential
 
-STRIDE = 0.25  # rad between the points of a scan
-SPRING = 500.0  # kcal/mol/rad², of the restraint that drives it
+STRIDE = 0.25  # rad or Å between the points of a scan
+SPRING = 500.0  # kcal/mol for each rad² or Å², of the restraint that drives it
 OVERRUN = 6  # points by which it may pass its end, since a cliff can come late
 CLIMBS = 25  # steps of eigenvector following, at most
 
 
 class Motion(NamedTuple):
-    """Dihedrals that change together, and by how much on each way from the first minimum."""
+    """Dihedrals or distances that change together, and by how much on each way from the start."""
 
     rows: list[list[int]]
     ways: list[np.ndarray]
@@ -50,19 +53,17 @@ class Scan(NamedTuple):
 class Search:
     """On a molecule's potential between two `minima`, (2, dof). It counts its `evaluations`."""
 
-    def __init__(self, potential: Potential, graph: BondGraph, minima: np.ndarray) -> None:
+    def __init__(
+        self, potential: Potential, graph: BondGraph, minima: np.ndarray, reacts: bool = False
+    ) -> None:
         self.potential, self.minima, self.evaluations = potential, minima, 0
         self.count, self.found = len(graph.elements), list[Saddle]()
         self.ends = [self.at(x)[0] for x in minima]
         self.floor = max(self.ends) - self.ends[0]  # the higher minimum, above the first
-        angles = [
-            (i, j, k)
-            for j, near in enumerate(graph.neighbours)
-            for i, k in itertools.combinations(near, 2)
-        ]
-        dihedrals = [row for bond in graph.bonds for row in graph.about(*bond)]
-        kinds = (Distances, graph.bonds, 700), (Angles, angles, 100), (Dihedrals, dihedrals, 3)
-        self._springs = [(kind(rows, self.count), k) for kind, rows, k in kinds if rows]
+        self._model: Callable[[np.ndarray], np.ndarray] = (
+            partial(unbonded, graph.elements) if reacts else Bonded(graph)
+        )
+        self._shape = [row for bond in graph.bonds for row in graph.about(*bond)]
 
     def over(self, motion: Motion) -> list[Scan]:
         """Each way from each end, the easiest first. A cliff can come before the top, so a scan
@@ -88,8 +89,7 @@ class Search:
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         self.evaluations += len(x) * (2 if isinstance(self.potential, EnginePotential) else 1)
-        H = self.potential.hvp(np.tile(x, (len(x), 1)), np.eye(len(x)))
-        return (H + H.T) / 2
+        return hessian(self.potential, x)
 
     def at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.evaluations += 1
@@ -99,15 +99,8 @@ class Search:
             energy, gradient = U.energy(x[None]), U.gradient(x[None])
         return float(energy[0]), gradient[0]
 
-    def _model(self, x: np.ndarray) -> np.ndarray:
-        """A rough Hessian, Σ k JᵀJ over bonds, angles and dihedrals, that costs no force. As a
-        preconditioner (Mones, Ortner and Csányi, 2018) it makes all moves about equally stiff."""
-        copies, unit = np.tile(x, (len(x), 1)), np.eye(len(x))
-        columns = [(internal.at(copies).push(unit), k) for internal, k in self._springs]
-        return sum((k * Jt @ Jt.T for Jt, k in columns), 0.1 * unit)
-
     def _scan(self, rows: list[list[int]], way: np.ndarray, start: np.ndarray) -> Scan:
-        xi, size = Dihedrals(rows, self.count), np.abs(way).max()
+        xi, size = internal(rows, self.count), np.abs(way).max()
         w = way * size / (way @ way)  # s = w·Δξ goes from 0 to `size`
         points = max(math.ceil(size / STRIDE), 4)
         # A nudge, since no force leads away from a symmetric structure.
@@ -136,7 +129,7 @@ class Search:
         cliff: list[np.ndarray],
         beside: float,
         passed: np.ndarray,
-        xi: Dihedrals,
+        xi: Internal,
         w: np.ndarray,
     ) -> Saddle | None:
         """From a scan's top, the first frame of the `cliff`, or else from halfway down it.
@@ -148,7 +141,7 @@ class Search:
             if saddle.energy > beside:
                 return saddle
             ends = xi.at(self.path_over(saddle)[[0, -1]]).value
-            if np.prod(wrap(ends - xi.at(passed[None]).value) @ w) < 0:
+            if np.prod(difference(xi, ends, xi.at(passed[None]).value) @ w) < 0:
                 return saddle
         return None
 
@@ -169,7 +162,7 @@ class Search:
         return frames
 
     def _driven(
-        self, x: np.ndarray, xi: Dihedrals, w: np.ndarray, step: float
+        self, x: np.ndarray, xi: Internal, w: np.ndarray, step: float
     ) -> tuple[np.ndarray, float, float]:
         """The minimum under a spring that pulls s on by `step`, its energy, and how far s went."""
         start = xi.at(x[None])
@@ -179,14 +172,14 @@ class Search:
 
         def restrained(y: np.ndarray) -> tuple[float, np.ndarray]:
             (energy, gradient), now = self.at(x + y @ S), xi.at((x + y @ S)[None])
-            past = w @ wrap(now.value - start.value)[0] - step
+            past = w @ difference(xi, now.value, start.value)[0] - step
             pull = SPRING * past * now.pull(w[None])[0]
             return energy + SPRING / 2 * past**2, S @ (gradient + pull)
 
         options = {"gtol": 0.02, "ftol": 0, "maxfun": 100, "maxcor": 30}
         result = minimize(restrained, 0 * x, jac=True, method="L-BFGS-B", options=options)
         x = x + result.x @ S
-        moved = w @ wrap(xi.at(x[None]).value - start.value)[0]
+        moved = w @ difference(xi, xi.at(x[None]).value, start.value)[0]
         return x, result.fun - SPRING / 2 * (moved - step) ** 2, moved
 
     def _climb(self, x: np.ndarray) -> Saddle | None:
@@ -208,13 +201,18 @@ class Search:
 
     def _kept(self, saddle: Saddle) -> Saddle:
         """One that was found before, if it is the same. Dihedrals tell mirror images apart."""
-        xi = self._springs[-1][0]
-        for old in self.found:
-            a, b = xi.at(np.array([old.x, saddle.x])).value
-            if abs(old.energy - saddle.energy) < 0.02 and np.abs(wrap(a - b)).max() < 0.2:
+        for old in (old for old in self.found if abs(old.energy - saddle.energy) < 0.02):
+            if not self._shape:
+                return old
+            a, b = Dihedrals(self._shape, self.count).at(np.array([old.x, saddle.x])).value
+            if np.abs(wrap(a - b)).max() < 0.2:
                 return old
         self.found = sorted([*self.found, saddle], key=lambda each: each.energy)
         return saddle
+
+
+def internal(rows: list[list[int]], atoms: int) -> Distances | Dihedrals:
+    return Distances(rows, atoms) if len(rows[0]) == 2 else Dihedrals(rows, atoms)
 
 
 def vibrations(x: np.ndarray) -> np.ndarray:

@@ -148,7 +148,7 @@ class Abf:
 
 
 class _Anchors(Harmonic):
-    """A spring on each walker's dihedrals. No restraint on ξ changes the mean force at ξ."""
+    """Springs on dihedrals, which pull the short way round."""
 
     def gradient(self, x: Array) -> Array:
         return self.k * wrap(x - self.x0)
@@ -179,8 +179,9 @@ def _walk(
 ) -> Walked:
     placed, B = place((system, bias), xp := get_module(backend))
     pushes: Potential = B
-    if hold is not None:
-        anchors = _Anchors(hold, bias.descriptor.at(walkers.x).value)
+    if hold is not None:  # no restraint on ξ changes the mean force at ξ
+        spring = _Anchors if bias.descriptor.periodic else Harmonic
+        anchors = spring(hold, bias.descriptor.at(walkers.x).value)
         pushes = Composed(Sum(B.f, place(anchors, xp)), B.descriptor)
     U0 = _Recorded(placed.potential)
     mover = Propagator(Sum(U0, pushes), placed.dynamics, walkers.x, walkers.p, seed)

@@ -18,7 +18,7 @@ from diffsim import Langevin, Settings, System
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas
 from diffsim_tools.dynamics.integrators import for_sampling
-from diffsim_tools.dynamics.propagator import with_retries
+from diffsim_tools.dynamics.propagator import SHORTER, with_retries
 from diffsim_tools.setup.effort import BUDGET
 from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.abf import Abf, Flattening
@@ -55,9 +55,9 @@ def plan(
 ) -> tuple[Recipe, Settings]:
     """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
     kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
-    cuts = 5  # epochs in an attempt
-    if tube:  # A long window reaches back over the pass. A short one allows more updates.
-        period, cuts = min(period, deadline / 15), 10
+    cuts, step = 5, STEP * kT  # epochs in an attempt, and the step of each
+    if tube:  # A long window reaches back over the pass. A short one allows more, smaller updates.
+        period, cuts, step = min(period, deadline / 15), 2 * cuts, step / 2
     # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
     window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
     replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
@@ -69,7 +69,7 @@ def plan(
         window=window,
         delta_tau=0.5,  # the recursion is stable only if Δτ dt ω² < 2, and the step is long
         batch=int(np.clip(replicas * window / 300, 16, 200)),
-        bias_step=STEP * kT * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
+        bias_step=step * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
         annealing=50,
         force_matching=True,
     )
@@ -134,9 +134,7 @@ class Training:
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
         sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
         abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
-        # A pit in the bias tears apart a molecule whose bonds can break.
-        abf = replace(abf, walls=case.walls, bounded=bool(case.walls))
-        return replace(abf, tube=self._tube, anchored=ROUNDS)
+        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.walls)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
@@ -159,8 +157,8 @@ class Training:
 
         # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
         history = self.progress.history
-        # Over coordinates or distances the mean force has little noise, so it pays to wait.
-        least = 4 if self.case.descriptor.periodic else 25
+        # Over all the coordinates the mean force has no noise, so it pays to wait.
+        least = 4 if self.case.molecule else 25
         stalled = len(history) >= least and state.barrier < before.barrier + STEP
         enough = count if self._tube else count / 2  # one that was put halfway arrives too easily
         if min(crossings(history)) >= enough or stalled or self.evaluations > recipe.budget / 3:
@@ -210,6 +208,9 @@ class Training:
             return replace(explorer, system=system).explore(replicas, self._seed(), map)
 
         explored, time_step, failed = with_retries(work, self.state.dynamics)
+        if explored.lost.any():  # where forces can fail, that is how a blow-up shows
+            judged = self.case.system.dynamics.time_step
+            time_step = max(SHORTER * time_step, min(time_step, judged))
         self.state.dynamics = replace(self.state.dynamics, time_step=time_step)
         return explored._replace(evaluations=explored.evaluations * (1 + failed))
 

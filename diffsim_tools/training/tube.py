@@ -26,6 +26,7 @@ class Tube:
     def __init__(self, case: Case) -> None:
         assert case.route is not None
         wells, self.over = case.system.wells, np.array(case.guided)
+        self.periodic = case.descriptor.periodic
         symmetry = getattr(case.descriptor, "symmetry", None)
         covariance = np.mean([np.linalg.inv(well.precision) for well in wells], axis=0)
         self.whitening = np.linalg.cholesky(np.linalg.inv(covariance[self.over][:, self.over]))
@@ -40,7 +41,7 @@ class Tube:
         self.done = 1 - far / far.sum(axis=0)  # the share of the way that lies behind
 
     def _between(self, a: Array, b: Array) -> Array:
-        return wrap(self.repeats * (a - b)) / self.repeats
+        return wrap(self.repeats * (a - b)) / self.repeats if self.periodic else a - b
 
     def _squared(self, d: Array) -> Array:
         return ((d @ self.whitening) ** 2).sum(axis=-1)

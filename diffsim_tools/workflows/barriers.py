@@ -26,10 +26,10 @@ from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.files import blamed_on, write_json, write_text
 from diffsim_tools.runs.folders import clear, holds_run, locked
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.setup.conformers import Conformers, Move
 from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.setup.refinement import refined_minimum, refined_saddle
 from diffsim_tools.setup.saddles import Scan, Search
-from diffsim_tools.setup.survey import Conformers, Move
 from diffsim_tools.workflows.rate import find_rate
 from diffsim_tools.workflows.train import new_run, resumed_run
 

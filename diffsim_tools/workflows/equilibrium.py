@@ -1,6 +1,5 @@
 """The equilibrium samples of a run folder, which a free energy, a rate and a mechanism share."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Callable
@@ -73,8 +72,7 @@ def begin_sampling(
     goal = Goal(tolerance, budget or (1e18 if steps else effort.budget), steps)
     bath = for_sampling(case.system, temperature, bool(case.molecule))
     bath, count = replace(bath, time_step=time_step or bath.time_step), ladders or effort.copies
-    theta = hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
-    key: list[Any] = [theta, temperature, time_step, count, seed, backend]
+    key: list[Any] = [storage.digest(bias), temperature, time_step, count, seed, backend]
     upgrade_sampling(folder, key, bath, bool(case.molecule), bool(flat))
     sampler = Sampler(case, case.restrained(bath), count, seed, backend)
 

@@ -1,6 +1,5 @@
 """The mechanism of a run folder: sample, shoot, and write what was found."""
 
-import hashlib
 import logging
 import os
 from collections.abc import Callable
@@ -96,7 +95,10 @@ def mechanism_of(
     shared = _at_equilibrium(folder, case, temperature, effort, seed, map) if folder else None
     kept, journal = None, None
     if folder:
-        kept = folder, shared.identity if shared else [_digest_of_trained(folder), temperature]
+        if shared:
+            kept = folder, shared.identity
+        else:  # only then is it worth a warning if training was stopped
+            kept = folder, [storage.digest(storage.load_finished(folder)), temperature]
         journal = Journal(folder, "mechanism", [kept[1], dynamics.friction, effort, steps, seed])
     driver, states = Driver(map, journal), States.of_case(case)
     if shared:
@@ -124,11 +126,6 @@ def mechanism_of(
     failures = found.failures + int(exchange.state.copies.failures.sum())
     spent = found.force_evaluations + (shared.driver.evaluations if shared else 0)
     return replace(found, failures=failures, force_evaluations=spent)
-
-
-def _digest_of_trained(folder: Path) -> str:
-    """With a warning if its training was stopped, which matters only when this bias is used."""
-    return hashlib.sha256(storage.load_finished(folder).f.theta.tobytes()).hexdigest()
 
 
 def _at_equilibrium(

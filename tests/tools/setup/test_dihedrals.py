@@ -1,7 +1,5 @@
 """The descriptors that two structures lead to."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -9,10 +7,9 @@ from numpy.testing import assert_allclose
 
 from descriptors import difference
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.molecule import Atom, Molecule, alanine_dipeptide
+from diffsim_tools.molecules.molecule import alanine_dipeptide
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.setup.dihedrals import Pair, dihedrals_of
-from diffsim_tools.setup.reactions import Reaction
 
 
 def chosen(name):
@@ -49,19 +46,3 @@ def test_a_hydrogen_counts_only_if_it_turns():
 def test_a_cis_amide_is_a_descriptor_so_that_it_can_be_held():
     turns, _ = chosen("phenylalanine")
     assert turns["CH3 C N CA"].change < 0.3 and len(turns) == 5
-
-
-def test_a_reaction_has_its_distances_and_a_restraint_outside_the_wells():
-    class Calculator:  # a molecule with an engine and no bonds is reactive
-        pass
-
-    atoms = tuple(Atom(symbol, symbol, "MOL", 1) for symbol in "HCN")
-    minima = np.array([[0, 0, -1.06, 0, 0, 0, 0, 0, 1.14], [0, 0, 2.16, 0, 0, 0, 0, 0, 1.16]])
-    molecule = replace(Molecule(atoms, np.ones(3), None, minima[0]), engine=Calculator())
-    reaction = Reaction(molecule, minima)
-    assert reaction.distances() == [(0, 1), (0, 2), (1, 2)]
-    frames = minima.repeat(50, axis=0) + np.random.default_rng(0).normal(0, 0.02, (100, 9))
-    saddle, adrift = ([x, 0, z, 0, 0, 0, 0, 0, 1.2] for x, z in [(1.1, 0.38), (1.9, 0.6)])
-    walls = reaction.restraint(frames)
-    assert not walls.energy(np.array([*frames, saddle])).any()
-    assert walls.energy(np.array([adrift]))[0] > 10

@@ -8,6 +8,7 @@ from helpers import ring_system
 from bias import Bias, Network
 from diffsim_tools.case import Case
 from diffsim_tools.runs.driver import Driver
+from diffsim_tools.training.path_loss import Explorer
 from diffsim_tools.training.recipe import Training, is_stuck, plan
 
 
@@ -24,6 +25,20 @@ def test_a_blow_up_shortens_the_step():
     training.step(map)
     (row,) = training.progress.history
     assert training.state.dynamics.time_step < 32 and 0 < row["bias_change"] < np.inf
+
+
+def test_lost_replicas_shorten_the_step_but_not_below_that_of_the_evaluation(monkeypatch):
+    training, explore = ring_training(time_step=2, budget=200_000), Explorer.explore
+    training.state.in_abf, judged = False, training.case.system.dynamics.time_step
+    training.state.dynamics = replace(training.state.dynamics, time_step=1.5 * judged)
+
+    def failing(*args):
+        (explored := explore(*args)).lost[0] = True
+        return explored
+
+    monkeypatch.setattr(Explorer, "explore", failing)
+    steps = [training.step(map) or training.state.dynamics.time_step for _ in range(3)]
+    assert 1.5 * judged > steps[0] > steps[1] == steps[2] == judged
 
 
 def test_it_goes_from_abf_to_the_path_loss_and_stops_within_its_budget():

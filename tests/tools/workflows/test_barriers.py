@@ -19,9 +19,9 @@ from diffsim_tools.engines.adapter import Failed
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.compounds import Compound, parsed, read_compounds
 from diffsim_tools.molecules.loading import load_molecule
+from diffsim_tools.setup.conformers import Conformers
 from diffsim_tools.setup.refinement import refined_minimum, refined_saddle
 from diffsim_tools.setup.saddles import Search
-from diffsim_tools.setup.survey import Conformers
 from diffsim_tools.workflows.barriers import Study
 
 Chem = pytest.importorskip("rdkit.Chem")

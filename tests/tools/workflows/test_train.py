@@ -132,7 +132,7 @@ def test_abf_flattens_a_reaction_between_straight_molecules(tmp_path):
     hcn_saddle_hnc = [0, 0, -1.06, 1.14], [1.08, 0, 0.42, 1.2], [0, 0, 2.15, 1.16]
     x = np.array([[*h, 0, 0, 0, 0, 0, n] for *h, n in hcn_saddle_hnc])
     U = storage.load_case(run).system.potential.energy(x)
-    assert np.ptp(U) > 70 and np.ptp(U + storage.load_levelled(run).energy(x)) < 20
+    assert np.ptp(U) > 70 and np.ptp(U + storage.load_levelled(run).energy(x)) < 8
 
 
 def test_transitions_open_as_trajectories(molecule_run, tmp_path):
