@@ -178,7 +178,7 @@ class _Angle(Curved):
         # A floor at rounding level, shared by θ and S, leaves it its limit.
         most, eps = self.uu[0] * self.uu[1], float(np.finfo(u.dtype).eps)
         self.area = xp.sqrt(xp.maximum(most - self.u01**2, eps * most))
-        return xp.arctan2(self.area, -self.u01)
+        return math.pi / 2 + xp.arctan(self.u01 / self.area)  # arctan2 is slow on many CPUs
 
     def gradient(self, w: Array) -> Array:
         # Each vector opens θ along the part of the other that lies across it:
