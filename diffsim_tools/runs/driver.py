@@ -57,10 +57,13 @@ class Driver:
                 stage.state = self.journal.restore(len(self.stages), stage.state)
             self.stages.append(stage)
 
+    def affords(self, cost: float) -> bool:
+        return self.evaluations + cost <= self.budget
+
     def step(self, stage: Stage) -> bool:
         """One step, unless the stage is over or that would pass the budget."""
         self.add(stage)
-        if not 0 < stage.cost() <= self.budget - self.evaluations:
+        if not ((cost := stage.cost()) > 0 and self.affords(cost)):
             return False
         stage.step(self.map)
         self._unsaved = True

@@ -179,9 +179,9 @@ def _shoot(
         sampler = begin_shots(*parts, map, kept)
     except NoPaths:
         return Rate([f"no shot crossed: give a larger `budget`, or {TRAIN_ON}"], before, costs)
-    driver, volley = sampler.fire.driver, 0
+    driver, aimed, volley = sampler.fire.driver, sampler.aim(), 0
+    driver.budget = budget  # only now, as there is no estimate without a first volley
     while True:
-        aimed = sampler.aim()
         found = rates.estimate(
             samples, state, aimed, dynamics.temperature, before + driver.evaluations
         )
@@ -190,8 +190,9 @@ def _shoot(
         volley = max(volley, driver.stages[-1].evaluations)
         # Past this, what is left of the error is that of the samples.
         enough = found.reliable and found.details["effective_paths"] > (1.5 / tolerance) ** 2
-        if costs["converged"] or enough or driver.evaluations + 2 * volley > budget:
+        if costs["converged"] or enough or not driver.affords(2 * volley):
             break
+        aimed = sampler.aim()
     driver.close()
     if found.reliable and not costs["converged"] and not enough:
         log.warning(
