@@ -20,6 +20,7 @@ from potentials import Harmonic
 from wells import Trail
 
 LOOK_EVERY = 50  # steps; it must divide a stretch, for the sake of `Trail`
+EVERY = 3  # steps between the frames of an adjoint. Those between would say nearly the same.
 LEAST_SAY = 0.2  # of a replica that has not left its well, where one at its goal has 1 more
 
 
@@ -154,14 +155,20 @@ class Explorer:
             return none, none, 0
         if not (calls := calls_of_a_product(system)):
             system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
-        frames = replicas_last(loss.frames[:-1, missed])
+        back = backward_steps(settings.window)
+        frames = replicas_last(loss.frames[:-1, missed][xp.asarray(back)])
         dL_dx = place(weights, xp)[missed][:, None] * loss.gradient(missed)
         a = adjoints(system, frames, replicas_last(dL_dx), settings)
         # The further back, the more of the adjoint is noise, which bends the bias all over.
         a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]
         # A window that reaches back past the start of the epoch has no frames there.
-        real = xp.arange(-settings.window, 0)[:, None] + loss.step[missed] >= 0
+        real = xp.asarray(back)[:, None] + loss.step[missed] >= 0
         return *terms_of(descriptor, frames[real], a[real], system.dynamics.dt), calls * real.size
+
+
+def backward_steps(window: int) -> np.ndarray:
+    """The frames of a window that the adjoint goes through, counted from its end."""
+    return np.arange(-1, -window - 1, -EVERY)[::-1]
 
 
 def calls_of_a_product(system: System) -> int:

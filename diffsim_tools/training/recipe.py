@@ -23,7 +23,7 @@ from diffsim_tools.setup.effort import BUDGET
 from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.abf import Abf, Flattening
 from diffsim_tools.training.attempts import Attempts, descend
-from diffsim_tools.training.path_loss import Explored, Explorer, calls_of_a_product
+from diffsim_tools.training.path_loss import Explored, Explorer, backward_steps, calls_of_a_product
 from diffsim_tools.training.tube import Tube, tube_of
 from langevin import KB
 
@@ -55,9 +55,9 @@ def plan(
 ) -> tuple[Recipe, Settings]:
     """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
     kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
-    cuts, step = 5, STEP * kT  # epochs in an attempt, and the step of each
-    if tube:  # A long window reaches back over the pass. A short one allows more, smaller updates.
-        period, cuts, step = min(period, deadline / 15), 2 * cuts, step / 2
+    cuts = 5  # epochs in an attempt
+    if tube:  # A long window reaches back over the pass. A short one allows more updates.
+        period, cuts = min(period, deadline / 15), 10
     # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
     window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
     replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
@@ -68,8 +68,8 @@ def plan(
         start_weight=0,
         window=window,
         delta_tau=0.5,  # the recursion is stable only if Δτ dt ω² < 2, and the step is long
-        batch=int(np.clip(replicas * window / 300, 16, 200)),
-        bias_step=step * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
+        batch=int(np.clip(replicas * len(backward_steps(window)) / 300, 16, 200)),
+        bias_step=STEP * kT * math.sqrt(replicas / 64),  # fewer replicas give a noisier gradient
         annealing=50,
         force_matching=True,
     )
@@ -113,7 +113,7 @@ class Training:
         if recipe.in_abf:
             return ROUNDS * self._abf.cost(recipe.flattening or self._abf.start(settings.replicas))
         calls = calls_of_a_product(self.case.system)
-        return settings.replicas * (settings.steps + calls * settings.window)
+        return settings.replicas * (settings.steps + calls * len(backward_steps(settings.window)))
 
     def step(self, map: Map) -> None:
         """One epoch."""

@@ -74,6 +74,8 @@ def new_run(folder: Path, case: Case, seed: int = 0, budget: int | None = None) 
     dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
     period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
     recipe, settings = plan(dynamics, period, DEADLINE, effort.budget, bool(case.guided))
+    if case.walls and case.guided:  # a reacting atom flies, and a tilt of kT turns it back
+        settings = replace(settings, bias_step=settings.bias_step / 2)
     run = Run.new(
         folder, case, untrained_bias(case, seed), replace(settings, seed=seed, block=effort.block)
     )
