@@ -8,7 +8,7 @@ import numpy as np
 
 from descriptors import Descriptor, difference, mean_of
 from diffsim import Langevin, System
-from diffsim_tools.dynamics.restraints import DistanceRestraint, IsomerRestraint, Overtwist
+from diffsim_tools.dynamics.restraints import LIMIT, DistanceRestraint, IsomerRestraint, Overtwist
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
 from potentials import MuellerBrown, MuellerBrown5D, biased
@@ -62,9 +62,10 @@ class Case:
         """On the stereocentres and peptide bonds that the transition leaves alone."""
         wells = self.system.wells
         graph = self.molecule and BondGraph(self.molecule)
-        if not graph or not (held := graph.rigid_dihedrals(wells, self.route)):
+        if not graph or not (held := graph.rigid_dihedrals(wells, self.route, LIMIT)):
             return None
-        return IsomerRestraint(Overtwist(mean_of(held, held.at(wells[0].frames).value)), held)
+        means = np.array([mean_of(held, held.at(well.frames).value) for well in wells])
+        return IsomerRestraint(Overtwist(mean_of(held, means)), held)  # so that neither feels it
 
     def restrained(self, dynamics: Langevin) -> System:
         """The system to train or to sample on. A bias is judged without the restraint."""

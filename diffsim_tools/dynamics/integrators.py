@@ -25,8 +25,8 @@ OWN = 1 / 16  # m, over the most that springs give one atom. Any less, and colli
 
 @dataclass(frozen=True)
 class Middle(Langevin):
-    """Eq. 3 with the friction and the noise in the middle of the move (Leimkuhler and Matthews,
-    2013). A long step then leaves the spread of positions in a stiff bond exactly as it is.
+    """Eq. 3 with the friction and the noise in the middle of the move: BAOAB (Leimkuhler and
+    Matthews, 2013). A long step leaves the spread of positions in a stiff bond exactly as it is.
 
     For a mass matrix M, give masses of 1 and S = M^(−½). In y = S⁻¹x every mass is 1, and p is the
     momentum of y. The force on y is −S∇U, and x moves by S times what y does.

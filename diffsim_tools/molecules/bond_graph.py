@@ -127,17 +127,17 @@ class BondGraph:
         ]
 
     def rigid_dihedrals(
-        self, wells: Sequence[Well], route: np.ndarray | None = None
+        self, wells: Sequence[Well], route: np.ndarray | None, apart: float
     ) -> Dihedrals | None:
-        """Those of stereocentres and peptide bonds, unless the transition is meant to turn them, or
-        its `route` does."""
+        """Those of stereocentres and peptide bonds, unless the wells are further `apart` in them,
+        as when a centre turns flat, or the `route` flips them."""
         count = len(self.elements)
 
         def alike(row: list[int]) -> bool:
             xi = Dihedrals([row], count)
             a, b = (mean_of(xi, xi.at(well.frames).value) for well in wells)
-            passed = b if route is None else np.append(b, xi.at(route).value)
-            return bool(np.abs(wrap(a - passed)).max() < math.pi / 2)
+            passed = b if route is None else xi.at(route).value
+            return bool(np.abs(wrap(a - b)) < apart and np.cos(a - passed).min() > 0)
 
         rows = list(
             filter(alike, [*map(self.handedness, self.stereocentres()), *self.peptide_bonds()])

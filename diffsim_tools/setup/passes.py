@@ -58,6 +58,8 @@ def revealing(
     while True:
         shares = [slope.held(chosen, J) for slope, J in zip(slopes, jacobians, strict=True)]
         gain = np.mean([more.clip(max=max(ENOUGH - now, 0)) for now, more in shares], axis=0)
+        # One that is held twice would seem to be held more closely.
+        gain[[row in chosen or row[::-1] in chosen for row in options.tolist()]] = 0
         if gain.max() < GAIN:
             return chosen[len(rows) :]
         chosen.append(options[gain.argmax()].tolist())

@@ -1,6 +1,5 @@
 """The shots of a run folder, which a rate and a mechanism share."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +35,10 @@ def begin_shots(
     seed: int,
     map: Map = map,
     kept: tuple[Path, list[Any]] | None = None,
-    watch: Callable[[Any], object] = lambda volley: None,
 ) -> PathSampler:
     """Make the survey. Shots are `kept` in a folder, under the identity of their samples."""
     key = [dynamics.friction, effort, steps, seed]
-    driver = Driver(map, Journal(kept[0], "shots", [kept[1], *key]) if kept else None, watch=watch)
+    driver = Driver(map, Journal(kept[0], "shots", [kept[1], *key]) if kept else None)
     budget = shooting_budget(case, effort)
     shooter = shooter_for(case, dynamics, states, budget, steps)
     ladder = exchange.state.hamiltonians

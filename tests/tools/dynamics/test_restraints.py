@@ -1,15 +1,28 @@
 """Flat-bottom restraints: on the distances of a reaction, and on a molecule's isomer."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 from helpers import FIXTURES, periodic_bias
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from descriptors import Distances
+from diffsim import Well
 from diffsim_tools import check_derivatives
 from diffsim_tools.dynamics.restraints import DistanceRestraint, Overshoot
 from diffsim_tools.runs.storage import load_case
 from potentials import biased
+
+
+def acetyl_turned(x, angles):
+    """Frames of alanine, with the acetyl turned about its C–N bond."""
+    xyz = x.reshape(len(x), -1, 3).astype(float)
+    for frame, angle in zip(xyz, angles, strict=True):
+        axis = (frame[6] - frame[4]) / np.linalg.norm(frame[6] - frame[4])
+        frame[:6] = Rotation.from_rotvec(angle * axis).apply(frame[:6] - frame[4]) + frame[4]
+    return xyz.reshape(len(x), -1)
 
 
 def test_a_restraint_acts_only_past_its_limits():
@@ -38,13 +51,19 @@ def test_a_twisted_peptide_bond_is_restrained_and_the_wells_feel_nothing():
     x = case.system.wells[0].frames[:4].astype(float)
     assert_allclose(U.energy(x), U0.energy(x))
 
-    xyz = x.reshape(4, -1, 3).copy()  # turn the acetyl about its C–N bond, one way or the other
-    for frame, angle in zip(xyz, [1.3, -2.2, 2.2, -1.3], strict=True):
-        axis = (frame[6] - frame[4]) / np.linalg.norm(frame[6] - frame[4])
-        frame[:6] = Rotation.from_rotvec(angle * axis).apply(frame[:6] - frame[4]) + frame[4]
-    x = xyz.reshape(4, -1)
+    x = acetyl_turned(x, [1.3, -2.2, 2.2, -1.3])
     held = case.isomer.energy(x)
     assert held.min() > 0.5
     assert case.isomer.flipped(x[None]).any(axis=1).tolist() == [False, True, True, False]
     assert_allclose(biased(U, bias).energy(x), U0.energy(x) + held + bias.energy(x))
     assert max(check_derivatives(case.isomer, x).values()) < 1e-6
+
+
+@pytest.mark.parametrize(("twist", "held"), [(0.7, 3), (1.2, 2)])
+def test_a_well_in_which_such_a_dihedral_is_bent_does_not_feel_it(twist, held):
+    case = load_case(FIXTURES / "format1/alanine")
+    a, b = case.system.wells
+    twisted = Well(acetyl_turned(b.frames, np.full(len(b.frames), twist)), b.descriptor, 0.9)
+    case = replace(case, system=replace(case.system, wells=(a, twisted)))
+    assert len(case.isomer.f.rest) == held
+    assert max(case.isomer.energy(well.frames).mean() for well in (a, twisted)) < 0.01

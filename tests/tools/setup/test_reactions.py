@@ -12,9 +12,19 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
 from diffsim_tools.setup.model_hessians import unbonded
+from diffsim_tools.setup.passes import GAIN, Slope, revealing
 from diffsim_tools.setup.reactions import Reaction
 from diffsim_tools.setup.routes import route_of_reaction
 from diffsim_tools.setup.saddles import Search
+
+
+def hcn():
+    class Calculator:  # a molecule with an engine and no bonds is reactive
+        pass
+
+    atoms = tuple(Atom(symbol, symbol, "MOL", 1) for symbol in "HCN")
+    minima = np.array([[0, 0, -1.06, 0, 0, 0, 0, 0, 1.14], [0, 0, 2.16, 0, 0, 0, 0, 0, 1.16]])
+    return replace(Molecule(atoms, np.ones(3), None, minima[0]), engine=Calculator()), minima
 
 
 def searched(name):
@@ -41,6 +51,16 @@ def test_there_is_no_route_if_no_saddle_is_found(monkeypatch):
     assert route_of_reaction(*searched("formamide"), 0.6) is None
 
 
+def test_no_distance_is_added_twice():
+    molecule, minima = hcn()
+    x = np.array([1.1, 0, 0.3, 0, 0, 0, 0, 0, 1.2])
+    reaction, H = Reaction(molecule, minima), 30 * unbonded(list("HCN"), x)
+    slope = Slope(x, np.eye(9)[2], H, 0.6)  # so stiff that no one distance holds it
+    rows = [list(pair) for pair in reaction.distances()]
+    assert slope.held(rows, slope.jacobian(reaction.nearby()))[1].max() > GAIN
+    assert revealing([slope], rows, reaction.nearby()) == []
+
+
 @pytest.mark.slow
 def test_a_group_that_must_twist_at_the_saddle_adds_distances():
     reaction, search = searched("acetaldehyde")
@@ -57,12 +77,7 @@ def test_the_model_hessian_is_stiff_along_a_bond_and_lets_the_whole_molecule_mov
 
 
 def test_a_reaction_has_its_distances_and_a_restraint_outside_the_wells():
-    class Calculator:  # a molecule with an engine and no bonds is reactive
-        pass
-
-    atoms = tuple(Atom(symbol, symbol, "MOL", 1) for symbol in "HCN")
-    minima = np.array([[0, 0, -1.06, 0, 0, 0, 0, 0, 1.14], [0, 0, 2.16, 0, 0, 0, 0, 0, 1.16]])
-    molecule = replace(Molecule(atoms, np.ones(3), None, minima[0]), engine=Calculator())
+    molecule, minima = hcn()
     reaction = Reaction(molecule, minima)
     assert reaction.distances() == [(0, 1), (0, 2), (1, 2)]
     frames = minima.repeat(50, axis=0) + np.random.default_rng(0).normal(0, 0.02, (100, 9))
