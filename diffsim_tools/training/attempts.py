@@ -46,9 +46,11 @@ class Attempts(NamedTuple):
 
     def prompt_weights(self, goal: np.ndarray) -> np.ndarray:
         """For each replica, from the arrivals and its age. In a tube each direction's gain is the
-        other's loss, so weights that wait for attempts to end tip the bias to and fro. And young
+        other's loss, so weights that wait for attempts to end tip the bias to and fro. But a few
+        that are trapped hardly show in the arrivals, so a lasting lag counts too. And young
         replicas, which will mostly arrive as it is, must not go on tilting it their way."""
-        return np.sqrt(self.age + 1) / (self.arrived[goal] + len(self.age) / 4)
+        by_goal = np.exp(self.tilt) / (self.arrived + len(self.age) / 4)
+        return np.sqrt(self.age + 1) * by_goal[goal]
 
     def carried_on(self, fresh: Replicas) -> Replicas:
         """Those that are under way, and `fresh` ones in place of the rest."""

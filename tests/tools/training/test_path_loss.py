@@ -67,6 +67,8 @@ def test_in_a_tube_replicas_that_keep_arriving_have_less_say_than_those_that_are
         attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
     young, old, arriving, _ = attempts.prompt_weights(goal)
     assert old > young > arriving
+    level = attempts._replace(arrived=np.ones(2), age=np.zeros(4)).prompt_weights(goal)
+    assert level[0] > level[2]  # the lag is remembered, though as many arrive now
 
 
 def test_an_attempt_goes_on_until_its_deadline():
