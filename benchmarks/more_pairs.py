@@ -17,6 +17,7 @@ PAIRS = {
     "tetrahydropyran": ("C1CCOCC1", (0, 1, 2, 3), 55, -55),  # one chair to its mirror image
     "styrene": ("CC(C)=C(C)c1ccccc1C", (1, 3, 5, 10), 90, -90),  # an axis to a double bond
     "tolylfluorene": ("Cc1ccccc1C1c2ccccc2-c2ccccc21", (1, 6, 7, 8), 120, -60),  # to an sp³ atom
+    "nitrosamine": ("CC(C)N(C)N=O", (1, 3, 5, 6), 180, 0),  # a partly double N–N bond
 }
 # Each of these goes to its mirror image.
 MIRRORED = {
@@ -26,6 +27,9 @@ MIRRORED = {
     "aryl-ketone": "CC(C)(C)C(=O)c1c(C)ccc2ccccc12",  # an axis to a ketone
     "helicene": "Cc1cccc2ccc3ccc4ccccc4c3c12",  # a helix of fused rings, with no axis
     "hydrazide": "CC(=O)N(C)n1c(C)nc2ccccc2c1=O",  # an axis between two nitrogens
+    "diene": "CC(C)=C(Br)C(Br)=C(C)C",  # an axis between two double bonds, with no ring
+    "cyclooctene": "C1CCC/C=C/CC1",  # a trans double bond that must swing through its ring
+    "diaryl-ether": "CC(C)(C)c1cccc(C)c1Oc1ccccc1C",  # two axes that are geared
 }
 
 

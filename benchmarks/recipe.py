@@ -37,7 +37,8 @@ HINDERED = (
     "binaphthyl aryl-thiazolinone aryl-amide dimethylacetamide cyclohexane butylbiphenyl".split()
 )
 OTHER_AXES = "anilide bridged-lactam styrene tolylfluorene".split()
-OTHER_AXES += "aryl-imide aryl-ketone helicene hydrazide".split()  # these all get half the budget
+OTHER_AXES += "aryl-imide aryl-ketone helicene hydrazide".split()
+OTHER_AXES += "nitrosamine diene cyclooctene diaryl-ether".split()  # these all get half the budget
 ABLATED, ABLATION_COST = ("ALA", "paracetamol", "methylcyclohexane"), 600_000
 SCALED = "three-hole-8-1 Wolfe–Quapp-14-1 Z-20-1 three-hole-20-20".split()  # barrier in kT, length
 CASES = [
