@@ -49,7 +49,8 @@ class Attempts(NamedTuple):
         other's loss, so weights that wait for attempts to end tip the bias to and fro. But a few
         that are trapped hardly show in the arrivals, so a lasting lag counts too. And young
         replicas, which will mostly arrive as it is, must not go on tilting it their way."""
-        by_goal = np.exp(self.tilt) / (self.arrived + len(self.age) / 4)
+        lag = self.tilt / 2  # which is summed over twice as many epochs here
+        by_goal = np.exp(lag) / (self.arrived + len(self.age) / 4)
         return np.sqrt(self.age + 1) * by_goal[goal]
 
     def carried_on(self, fresh: Replicas) -> Replicas:
