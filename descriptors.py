@@ -178,7 +178,8 @@ class _Angle(Curved):
         # A floor at rounding level, shared by θ and S, leaves it its limit.
         most, eps = self.uu[0] * self.uu[1], float(np.finfo(u.dtype).eps)
         self.area = xp.sqrt(xp.maximum(most - self.u01**2, eps * most))
-        return math.pi / 2 + xp.arctan(self.u01 / self.area)  # arctan2 is slow on many CPUs
+        # tan(θ − π/2) = u₀·u₁/S, and S > 0. So there is no need of arctan2, which is often slow.
+        return math.pi / 2 + xp.arctan(self.u01 / self.area)
 
     def gradient(self, w: Array) -> Array:
         # Each vector opens θ along the part of the other that lies across it:
