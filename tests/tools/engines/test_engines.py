@@ -202,6 +202,8 @@ def test_a_calculator_that_cannot_be_pickled_runs_in_one_process(folder):
     ],
 )
 def test_choices_that_cannot_work(choices, cause, folder):
+    if choices.get("calculator") == "pm6":  # only ASE can say that it has no such name
+        pytest.importorskip("ase")
     with pytest.raises(InputError, match=cause):
         load_molecule(folder / "hcn.xyz", **choices)
 
