@@ -93,6 +93,7 @@ def parsed(compound: Compound) -> tuple[Any, str]:
             smiles = Chem.MolToSmiles(Chem.RemoveHs(max(parts, key=Chem.Mol.GetNumHeavyAtoms)))
             drawn = Chem.MolFromSmiles(smiles)
             compound.notes.append(f"Of this salt or mixture, the largest part is taken: {smiles}")
+        drawn.RemoveAllConformers()
         smiles, drawn = smiles or Chem.MolToSmiles(Chem.RemoveHs(drawn)), Chem.AddHs(drawn)
     for atom in drawn.GetAtoms():
         if (element := atom.GetSymbol()) not in ELEMENTS:

@@ -47,7 +47,7 @@ def mmff_engine(structure: Structure) -> Mmff:
         check_hydrogens(structure)
     Chem = require("rdkit.Chem", "rdkit")
     molecule = Chem.Mol(structure.drawn) if structure.drawn else _perceived(structure)
-    _expand_octets(molecule)
+    expand_octets(molecule)
     if not structure.drawn:
         _check_usual(structure, molecule)
     if cumulated := _matches(molecule, "[!D1]=[#6D2]=[!D1]"):
@@ -130,7 +130,7 @@ def _matches(molecule: Any, smarts: str) -> tuple[tuple[int, ...], ...]:
     return molecule.GetSubstructMatches(require("rdkit.Chem", "rdkit").MolFromSmarts(smarts))
 
 
-def _expand_octets(molecule: Any) -> None:
+def expand_octets(molecule: Any) -> None:
     """MMFF94's atom types are defined for S=O and P=O, not for S⁺–O⁻ and P⁺–O⁻. RDKit's normaliser
     goes the other way."""
     Chem = require("rdkit.Chem", "rdkit")

@@ -13,6 +13,7 @@ from descriptors import Dihedrals, wrap
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.geometry import pieces
+from diffsim_tools.molecules.lewis import expand_octets
 from diffsim_tools.setup.saddles import Motion
 
 LARGEST_RING = 9  # atoms. A larger ring has no one flip, but many small ones.
@@ -36,6 +37,8 @@ class Conformers:
         self.drawn, self.Chem = drawn, require("rdkit.Chem.AllChem", "rdkit")
         Chem, self.count = self.Chem, drawn.GetNumAtoms()
         self.typed = Chem.Mol(drawn)  # a copy, since MMFF has its own idea of what is aromatic
+        self.typed.RemoveAllConformers()  # or a file's own would be the one that is relaxed
+        expand_octets(self.typed)
         self.types = Chem.MMFFGetMoleculeProperties(self.typed, mmffVariant="MMFF94s")
         if self.types is None:
             raise InputError("MMFF94s has no parameters for some atom with these bonds and charges")

@@ -74,6 +74,7 @@ class Study:
         path = self.folder / "inputs.json"
         inputs = {
             "molecule": self.compound.text,
+            "method": 2,  # results from before a file's conformer was dropped are wrong
             "temperature": self.temperature,
             "seed": self.seed,
         }

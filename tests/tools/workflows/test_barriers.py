@@ -260,3 +260,12 @@ def test_a_browser_shows_the_report_wide_and_narrow(tmp_path, sampled):
         assert page["spill"] == 0 and page["name"] == NAME
         assert len(page["images"]) == 3 and all(page["images"])
         assert Chem.MolFromMolBlock(page["download"], removeHs=False).GetNumAtoms() == 6
+
+
+def test_a_drawing_and_a_charged_sulfoxide_relax_as_their_plain_smiles():
+    def lowest(text):
+        return Conformers(parsed(Compound("", text))[0], seed=0).energy
+
+    block = Chem.MolToMolBlock(Chem.MolFromSmiles("CC(=O)N(C)C"))
+    assert lowest(block) == pytest.approx(lowest("CC(=O)N(C)C"), abs=0.01)
+    assert lowest("C[S+]([O-])CC=O") == pytest.approx(lowest("CS(=O)CC=O"), abs=0.01)
