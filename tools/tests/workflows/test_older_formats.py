@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FIXTURES, ROOT, diffsim, history
+from helpers import FIXTURES, TOOLS, diffsim, history
 from numpy.testing import assert_allclose
 
 from diffsim_tools import find_free_energy, load_bias
@@ -47,7 +47,7 @@ def test_later_formats_resume_and_finish(version, tmp_path, no_figures):
     """The first was stopped in ABF, and the others in path-loss training."""
     pytest.importorskip("openmm")
     run = shutil.copytree(FIXTURES / f"format{version}/paracetamol", tmp_path / "run")
-    pair = ROOT / "benchmarks/pairs/paracetamol"
+    pair = TOOLS / "benchmarks/pairs/paracetamol"
     files = pair / "a.pdb", pair / "b.pdb", "--topology", pair / "mol.prmtop"
     diffsim("train", *files, "--out", run, "--resume", "--epochs", 8, "--workers", 1)
     assert len(history(run)) == 8 and storage.load_case(run).descriptor.symmetry[2] == 2

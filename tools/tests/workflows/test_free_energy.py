@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT, Ring, diffsim
+from helpers import QUICK, TOOLS, Ring, diffsim
 from numpy.testing import assert_allclose
 from quadrature import exact_delta_f, surface_error
 
@@ -14,7 +14,7 @@ from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis.surfaces import BINS
 from langevin import KB
 
-FIXTURES = ROOT / "tests/fixtures/format1"
+FIXTURES = TOOLS / "tests/fixtures/format1"
 
 
 def segments(driver):

@@ -15,8 +15,9 @@ from diffsim_tools.checks import central_difference
 from diffsim_tools.cli import main
 from potentials import MuellerBrown
 
-ROOT = Path(__file__).parents[1]
-FIXTURES = ROOT / "tests" / "fixtures"
+ROOT = Path(__file__).parents[2]
+TOOLS = ROOT / "tools"
+FIXTURES = TOOLS / "tests" / "fixtures"
 PROGRAM = [sys.executable, "-m", "diffsim_tools"]
 DIHEDRALS = [(4, 6, 8, 14), (6, 8, 14, 16), (1, 4, 6, 8), (8, 14, 16, 18), (4, 6, 8, 10)]
 QUICK = "--epochs 2 --replicas 8 --steps 250 --evaluation-replicas 8 --evaluation-steps 200".split()

@@ -15,11 +15,11 @@ import shutil
 from decimal import Decimal
 
 import pytest
-from helpers import ROOT, diffsim
+from helpers import ROOT, TOOLS, diffsim
 
 from diffsim_tools.cli.commands import COMMANDS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(TOOLS.glob("docs/*.md"))]
 MODULES = "|".join(
     [path.stem for path in ROOT.glob("*.py")] + ["diffsim_tools", "diffsim_examples"]
 )
@@ -86,7 +86,7 @@ def test_other_output_would_be_caught():
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_what_a_page_names_exists(page):
     text = page.read_text(encoding="utf-8")
-    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in (TOOLS / "tests").rglob("*.py"))
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in tests
     for name in re.findall(rf"`((?:{MODULES})(?:\.\w+)+)[`(]", text):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import TOOLS
 from numpy.testing import assert_allclose
 
 from descriptors import Distances
@@ -29,7 +29,7 @@ def hcn():
 
 def searched(name):
     pytest.importorskip("tblite")
-    files = (ROOT / "benchmarks/pairs" / name / f"{end}.xyz" for end in "ab")
+    files = (TOOLS / "benchmarks/pairs" / name / f"{end}.xyz" for end in "ab")
     molecule, given = load_pair(*files, calculator="gfn2-xtb")
     minima = relaxed_pair(molecule, given)
     graph = BondGraph(replace(molecule, positions=minima[0]))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import TOOLS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from descriptors import difference
@@ -33,7 +33,7 @@ pytest.importorskip("rdkit")
 
 
 def pair(name):
-    return load_pair(*(ROOT / "benchmarks/pairs" / name / f"{end}.sdf" for end in "ab"))
+    return load_pair(*(TOOLS / "benchmarks/pairs" / name / f"{end}.sdf" for end in "ab"))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import scipy.sparse
 import strict_cupy
 from helpers import (
     QUICK,
-    ROOT,
+    TOOLS,
     diffsim,
     grid_bias,
     history,
@@ -72,7 +72,7 @@ def test_potentials_agree_with_numpy(cupy, alanine, frames):
 def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
     """The stand-in has NumPy's noise and arithmetic, so it must give NumPy's very result."""
     for backend in "numpy", "cupy":
-        run = shutil.copytree(ROOT / "tests/fixtures/format1" / name, tmp_path / backend)
+        run = shutil.copytree(TOOLS / "tests/fixtures/format1" / name, tmp_path / backend)
         flags = f"--resume --epochs 3 --workers 1 --backend {backend}".split()
         diffsim("example", name, "--out", run, *flags)
     if not hasattr(cupy, "cuda"):

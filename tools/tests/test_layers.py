@@ -4,7 +4,7 @@ import ast
 import graphlib
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, TOOLS
 
 # Each may import only from itself and from those before it. "paper" is the top level.
 LAYERS = """paper errors checks engines molecules dynamics case states analysis setup runs training
@@ -24,10 +24,11 @@ BARRED = {
 
 
 def module_name(path):
-    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    top = TOOLS if path.is_relative_to(TOOLS) else ROOT
+    return ".".join(path.relative_to(top).with_suffix("").parts).removesuffix(".__init__")
 
 
-FILES = [*ROOT.glob("*.py"), *(ROOT / "diffsim_tools").rglob("*.py"), *ROOT.glob("examples/*.py")]
+FILES = [*ROOT.glob("*.py"), *(TOOLS / "diffsim_tools").rglob("*.py"), *ROOT.glob("examples/*.py")]
 TREES = {module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in FILES}
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import TOOLS
 from numpy.testing import assert_allclose
 
 from descriptors import difference
@@ -14,7 +14,7 @@ from diffsim_tools.setup.dihedrals import Pair, dihedrals_of
 
 def chosen(name):
     pytest.importorskip("openmm")
-    folder = ROOT / "benchmarks/pairs" / name
+    folder = TOOLS / "benchmarks/pairs" / name
     molecule, given = load_pair(folder / "a.pdb", folder / "b.pdb", *folder.glob("*.prmtop"))
     turns = Pair(BondGraph(molecule), given).candidates()
     return {" ".join(molecule.atoms[n].name for n in t.atoms): t for t in turns}, molecule

@@ -72,7 +72,7 @@ def test_minimal_imports_only_numpy_and_matplotlib():
 
 
 def test_own_potential_uses_only_public_names():
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "tools/docs/reference.md").read_text(encoding="utf-8")
     for module, name in imports("own_potential.py"):
         if module not in (None, "collections.abc", "pathlib"):
             assert re.search(rf"^\| `{module}` \|.*`{name}`", reference, re.MULTILINE), name
