@@ -10,7 +10,7 @@ from typing import Any
 
 from diffsim_tools.engines.mmff import ELEMENTS
 from diffsim_tools.errors import InputError, brief, require
-from diffsim_tools.molecules.text import decode, filled_lines, parsing, read_bytes, suffix_of
+from diffsim_tools.molecules.text import filled_lines, parsing, read_text, suffix_of
 
 MOST_ATOMS = (
     100  # with hydrogens. Past it, one conformer search and one sampling cannot be trusted.
@@ -39,7 +39,7 @@ def read_compounds(source: str | os.PathLike[str]) -> list[Compound]:
         return _lines(source if source.strip() else "''")
     if (reader := READERS.get(suffix_of(path))) is None:
         raise InputError(f"{path} is not a list of compounds; give one of {', '.join(READERS)}")
-    text = decode(path, read_bytes(path))
+    text = read_text(path)
     with parsing(path, "a list of compounds"):
         if not (compounds := reader(text)):
             raise ValueError("it has none")

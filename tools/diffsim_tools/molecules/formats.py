@@ -20,10 +20,10 @@ from diffsim_tools.molecules.geometry import cell_vectors, made_whole
 from diffsim_tools.molecules.molecule import Atom
 from diffsim_tools.molecules.structures import Structure, check_size, chosen
 from diffsim_tools.molecules.text import (
-    decode,
     filled_lines,
     parsing,
     read_bytes,
+    read_text,
     suffix_of,
     truncated,
 )
@@ -53,7 +53,7 @@ def read_structure(path: Path, model: int = 1) -> Structure:
         raise InputError(f"{path} is HDF5 or a newer NetCDF; save it as NetCDF 3, or as a PDB file")
     elif suffix in READERS:
         kind, reader = READERS[suffix]
-        text = decode(path, data)
+        text = read_text(path)
         if reader is _amber and re.match(r"(?s)\s*\*.*\n *\d+ +\d+ +\w*[A-Za-z]", text):  # names
             kind, reader = "a CHARMM coordinate file", _charmm
         with parsing(path, kind):

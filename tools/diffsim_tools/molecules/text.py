@@ -1,18 +1,18 @@
-"""A user's file as bytes or as text, after undoing what gzip and editors do to it."""
+"""A user's file as bytes or as text."""
 
-import codecs
 import gzip
+import io
 import tempfile
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bs4 import UnicodeDammit
+
 from diffsim_tools.errors import InputError, brief
 
 MAX_BYTES = 100_000_000
-ARCHIVES = {b"PK\3\4": "zip", b"BZh9": "bzip2", b"\xfd7zX": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 
 
 def suffix_of(path: Path) -> str:
@@ -21,53 +21,23 @@ def suffix_of(path: Path) -> str:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, of which no more than the limit is ever unpacked."""
+    """The file's content, unpacked if its name ends in .gz."""
     if not path.is_file():
         raise InputError(f"{path} is not a file that exists; check the path")
-    with open(path, "rb") as file:
-        start = file.read(4)
-    if start in ARCHIVES:
-        raise InputError(f"{path} is a {ARCHIVES[start]} archive; unpack it, or use gzip")
-    try:
-        with gzip.open(path) if start.startswith(b"\x1f\x8b") else open(path, "rb") as content:
-            data = content.read(MAX_BYTES + 1)
-    except EOFError as error:
-        raise InputError(f"{path} is a truncated gzip file; copy it again") from error
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file; copy it again") from error
+    opener = gzip.open if path.suffix.lower() == ".gz" else open
+    with opener(path, "rb") as file, parsing(path, "a gzip file"):
+        data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
-        raise InputError(
-            f"{path} is past the limit of {MAX_BYTES / 1e6:.0f} MB; give one structure"
-        )
+        raise InputError(f"{path} is past the limit of {MAX_BYTES / 1e6:.0f} MB; give a part of it")
     return data
 
 
-def decode(path: Path, data: bytes) -> str:
-    """Text in any usual encoding, with Unix line ends."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:200].count(0) > len(data[:200]) / 3:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
-    if "\0" in text:
-        raise InputError(f"{path} is binary, or damaged; give the plain text file")
-    text = (
-        text.replace("\r\n", "\n")
-        .replace("\r", "\n")
-        .replace("\ufeff", "")
-        .replace("\xa0", " ")
-        .rstrip("\x1a")
-    )
-    if not text.strip():
-        raise InputError(f"{path} is empty; save it again")
-    return text
+def read_text(path: Path) -> str:
+    """The file's text, with Unix line ends. It may be UTF-8, UTF-16 or Windows-1252."""
+    text = UnicodeDammit(read_bytes(path), user_encodings=["utf-8", "windows-1252"]).unicode_markup
+    if not text or text.isspace() or "\0" in text:
+        raise InputError(f"{path} is empty, or is not text; save it again as UTF-8")
+    return io.StringIO(text, newline=None).read()
 
 
 def filled_lines(text: str) -> list[str]:
@@ -80,22 +50,22 @@ def truncated(path: Path, where: str) -> InputError:
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Parsers raise whatever they happen to hit."""
+    """Whatever a parser raises in this block becomes one line that names the file."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            f"{path} cannot be read as {kind} ({brief(error)}); check that it is one, and whole"
+            f"{path} cannot be read as {kind} ({brief(error)}); "
+            "check that it is one, and is not truncated"
         ) from error
 
 
 @contextmanager
 def as_file(lines: list[str]) -> Iterator[str]:
-    """Some of OpenMM's parsers take only a file name."""
+    """The name of a temporary file with these lines, for OpenMM's parsers that take no stream."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input")
         path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")

@@ -17,10 +17,9 @@ from diffsim_tools.molecules.molecule import Atom
 from diffsim_tools.molecules.structures import check_size
 from diffsim_tools.molecules.text import (
     as_file,
-    decode,
     filled_lines,
     parsing,
-    read_bytes,
+    read_text,
     suffix_of,
     truncated,
 )
@@ -66,7 +65,7 @@ def read_topology(path: Path, dielectric: float | None) -> Topology:
     """With a `dielectric` constant, a prmtop that has Born radii gets OBC2 with those."""
     if suffix_of(path) == ".tpr":
         raise InputError(f"{path} is a binary GROMACS file; {_GROMACS}")
-    text = decode(path, read_bytes(path)).lstrip()
+    text = read_text(path).lstrip()
     if text.startswith("<"):
         system = read_system(text, path)
         check_size(path, system.getNumParticles())

@@ -196,8 +196,8 @@ def test_a_huge_gzip_file_is_not_unpacked(tmp_path, monkeypatch):
     [
         ("a.psf", b"PSF EXT", "CHARMM PSF"),
         ("a.xtc", b"\0\0\7", "GROMACS"),
-        ("a.pdb", b"PK\3\4", "zip archive"),
-        ("a.pdb.gz", gzip.compress(b"ATOM" * 99, mtime=0)[:-9], "truncated gzip"),
+        ("a.pdb", b"PK\3\4\24\0", "not text"),
+        ("a.pdb.gz", gzip.compress(b"ATOM" * 99, mtime=0)[:-9], "gzip.*truncated"),
         ("a.rst7", b"\x89HDF\r\n", "HDF5"),
         ("a.crd", b"title\n" + b"   1.000" * 10, "Amber text trajectory"),
         ("a.cif", b"data_x\n_atom_site_fract_x", "crystal"),

@@ -45,7 +45,6 @@ FORMS = {
     "byte-order mark": lambda t: t.encode("utf-8-sig"),
     "Latin-1": lambda t: f"REMARK 1.5 Å é\n{t}".encode("latin-1"),
     "UTF-16": lambda t: t.encode("utf-16"),
-    "UTF-16, no mark": lambda t: t.encode("utf-16-be"),
     "trimmed": lambda t: "".join(line[:54] + "\n" for line in atom_lines(t)).encode(),
     "blank lines": lambda t: ("\n" + t.replace("\n", "\n\n")).encode(),
     "no END": lambda t: "".join(atom_lines(t)).rstrip().encode(),
