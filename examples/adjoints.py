@@ -4,27 +4,29 @@ Figure 1: exact against partial adjoints in backward time, with the bound of Eq.
 Appendix B: mini-batched against one-time updates, each at its own best learning rate.
 """
 
-import functools
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import example_helpers as helpers  # first, as it puts the top level on the path
 import numpy as np
-from tqdm import tqdm
+from matplotlib.figure import Figure
 
 from adjoint import exact_adjoints, partial_adjoints
 from bias import Bias, GaussianGrid
+from bookkeeping import Map
 from diffsim import BlowUp, Langevin, Settings, System, fit_wells, train
-from diffsim_tools.cli.guard import command
-from diffsim_tools.cli.options import Parser
-from diffsim_tools.figures import maps
-from diffsim_tools.runs.files import write_json
-from diffsim_tools.runs.folders import choose_folder, clear
-from diffsim_tools.runs.workers import Machine
 from langevin import simulate
 from potentials import MuellerBrown
 
+SEEDS, EPOCHS = 3, 40  # runs at each learning rate, and their length
+# For each kind of update, the frames in a batch and the learning rates to try.
 RATES = {"mini-batched": (120, [0.003, 0.01, 0.03, 0.1]), "one-time": (None, [0.3, 1.0, 3.0, 10.0])}
+
+
+def build(seed: int) -> System:
+    U, dynamics = MuellerBrown(), Langevin(np.full(2, 0.1), 10.0, 0.1, launch_temperature=300.0)
+    return System(U, dynamics, fit_wells(U, dynamics, U.minima, seed=seed))
 
 
 def draw_adjoints(ax: Any, system: System, friction: float, seed: int) -> None:
@@ -49,6 +51,14 @@ def draw_adjoints(ax: Any, system: System, friction: float, seed: int) -> None:
     ax.legend()
 
 
+def compare_adjoints(system: System, seed: int) -> Figure:
+    """Figure 1, at the paper's friction and at a high one."""
+    figure, axes = helpers.panels(2)
+    for ax, friction in zip(axes, (0.1, 5.0), strict=True):
+        draw_adjoints(ax, system, friction, seed)
+    return figure
+
+
 def success_curve(system: System, settings: Settings) -> list[float]:
     """The weaker direction's success in each epoch, under plain Adam."""
     rows = train(system, Bias(GaussianGrid(low=-10, high=55, count=50, sigma=3)), settings)
@@ -59,53 +69,42 @@ def success_curve(system: System, settings: Settings) -> list[float]:
         return [0.0] * settings.epochs
 
 
-@command
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = Parser("diffsim example adjoints", __doc__)
-    parser.output_flags()
-    parser.number("--seeds", int, 1, 100, "runs at each learning rate (default: 3)", default=3)
-    parser.number("--epochs", int, 1, 1000, "of each run (default: 40)", default=40)
-    parser.number("--workers", int, 1, 10**6, "processes (default: one for each core)")
-    options = parser.parse_args(argv)
-    folder, seed = choose_folder("adjoints", options.out, options.overwrite), options.seed or 0
+def compare_updates(
+    system: System, seeds: range, epochs: int, map: Map = map
+) -> tuple[Figure, dict[str, Any]]:
+    """Figure 6 and its numbers. The best rate has the highest success over all seeds and epochs."""
+    figure, axes = helpers.panels(2)
+    base, summary = Settings(1500, epochs, start_weight=0), {}
+    for ax, (name, (batch, rates)) in zip(axes, RATES.items(), strict=True):
+        runs = [replace(base, batch=batch, learning_rate=r, seed=s) for r in rates for s in seeds]
+        done = []
+        for run, curve in zip(runs, map(partial(success_curve, system), runs), strict=True):
+            print(f"{name}, rate {run.learning_rate:g}, seed {run.seed}: {np.mean(curve):.0%}")
+            done.append(curve)
 
-    U, dynamics = MuellerBrown(), Langevin(np.full(2, 0.1), 10.0, 0.1, launch_temperature=300.0)
-    system = System(U, dynamics, fit_wells(U, dynamics, U.minima, seed=seed))
-    decay, axes = maps.panels(2)
-    for ax, friction in zip(axes, (0.1, 5.0), strict=True):  # the paper's, and a high one
-        draw_adjoints(ax, system, friction, seed)
+        curves = np.reshape(done, (len(rates), len(seeds), epochs))
+        scores = curves.mean(axis=(1, 2))
+        rate, best = rates[scores.argmax()], curves[scores.argmax()]
+        final = best[:, -10:].mean(axis=1)
+        summary[name] = {
+            "mean_success_by_rate": dict(zip(rates, scores.tolist(), strict=True)),
+            "best_rate": rate,
+            "success_in_the_last_ten_epochs": final.tolist(),
+        }
+        print(f"{name}: best rate {rate:g}, mean success {scores.max():.0%}, ", end="")
+        print(f"in the last ten epochs {final.min():.0%} to {final.max():.0%} by seed")
+        ax.plot(np.arange(1, epochs + 1), 100 * best.T)
+        ax.set(xlabel="epoch", ylabel="success of the weaker direction (%)", ylim=(-2, 102))
+        ax.set_title(f"{name}, rate {rate:g}; a line for each seed")
+    return figure, summary
 
-    # A rate is the best if its success, averaged over the seeds and the whole run, is highest.
-    batching, axes = maps.panels(2)
-    base, summary = Settings(1500, options.epochs, start_weight=0), {}
-    with Machine(options.workers).pool(4 * options.seeds) as map:
-        for ax, (name, (batch, rates)) in zip(axes, RATES.items(), strict=True):
-            runs = [
-                replace(base, batch=batch, learning_rate=rate, seed=seed + n)
-                for rate in rates
-                for n in range(options.seeds)
-            ]
-            done = tqdm(map(functools.partial(success_curve, system), runs), name, len(runs))
-            curves = np.array(list(done)).reshape(len(rates), options.seeds, -1)
-            scores = curves.mean(axis=(1, 2))
-            rate, best = rates[scores.argmax()], curves[scores.argmax()]
-            final = best[:, -10:].mean(axis=1)
-            summary[name] = {
-                "mean_success_by_rate": dict(zip(rates, scores.tolist(), strict=True)),
-                "best_rate": rate,
-                "success_in_the_last_ten_epochs": final.tolist(),
-            }
-            print(f"{name}: best rate {rate:g}, mean success {scores.max():.0%}, ", end="")
-            print(f"in the last ten epochs {final.min():.0%} to {final.max():.0%} by seed")
-            ax.plot(np.arange(1, options.epochs + 1), 100 * best.T)
-            ax.set(xlabel="epoch", ylabel="success of the weaker direction (%)", ylim=(-2, 102))
-            ax.set_title(f"{name}, rate {rate:g}; a line for each seed")
 
-    clear(folder, options.overwrite)
-    maps.save(decay, folder / "adjoints.png")
-    maps.save(batching, folder / "batching.png")
-    write_json(folder / "summary.json", summary)
-    print(f"Results are in {folder}")
+def main() -> None:
+    options = helpers.parse_flags("adjoints", __doc__, "--seed", "--epochs")
+    system, seeds = build(options.seed), range(options.seed, options.seed + SEEDS)
+    helpers.save(compare_adjoints(system, options.seed), options.out / "adjoints.png")
+    if epochs := EPOCHS if options.epochs is None else options.epochs:
+        helpers.save(compare_updates(system, seeds, epochs)[0], options.out / "batching.png")
 
 
 if __name__ == "__main__":

@@ -5,19 +5,18 @@ time back along the path. The answer is the cycloid of radius 1, which takes π/
 """
 
 import math
-from collections.abc import Sequence
 
+import example_helpers as helpers  # first, as it puts the top level on the path
 import numpy as np
+from matplotlib.figure import Figure
 
-from diffsim_tools.cli.guard import command
-from diffsim_tools.cli.options import Parser
-from diffsim_tools.figures import maps
-from diffsim_tools.runs.files import write_json
-from diffsim_tools.runs.folders import choose_folder, clear
 from mlp import MLP, Adam, softplus
 
 G = 9.81  # m/s²
+EXACT = math.pi / math.sqrt(G)  # s
 SEGMENTS, UPDATES = 200, 1500
+S = np.linspace(0, 1, SEGMENTS + 1)
+X = math.pi * S**3  # the path bends most at its start, so the points crowd there
 
 
 def descent_time(slope: np.ndarray, dx: np.ndarray) -> tuple[float, np.ndarray]:
@@ -36,35 +35,36 @@ def descent_time(slope: np.ndarray, dx: np.ndarray) -> tuple[float, np.ndarray]:
     return float(t.sum()), t * slope / (1 + slope**2) + a * dx
 
 
-@command
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = Parser("diffsim example brachistochrone", __doc__)
-    parser.output_flags()
-    options = parser.parse_args(argv)
-    folder = choose_folder("brachistochrone", options.out, options.overwrite)
-
-    # The path bends most at its start, so the points crowd there.
-    s = np.linspace(0, 1, SEGMENTS + 1)
-    x, inputs = math.pi * s**3, 4 * ((s[1:] + s[:-1]) / 2)[None] - 2
-    net, adam = MLP([1, 32, 32, 1], softplus, options.seed or 0, flat=True), Adam(0)
+def optimise(seed: int) -> tuple[float, np.ndarray]:
+    """The descent time after training, and the slope of each segment."""
+    net, adam = MLP([1, 32, 32, 1], softplus, seed, flat=True), Adam(0)
+    inputs = 4 * ((S[1:] + S[:-1]) / 2)[None] - 2
     for update in range(UPDATES + 1):
         tape = net.forward(inputs)
         slope = np.exp(tape.output[0])  # always downhill, so the bead never stops
-        time, dT_dslope = descent_time(slope, np.diff(x))
+        time, dT_dslope = descent_time(slope, np.diff(X))
         adam.learning_rate = 0.01 * (1 - update / UPDATES)
         net.theta += adam.step(net.backward(tape, (dT_dslope * slope)[None])[1])
+        if update % 100 == 0:
+            print(f"update {update:4}: {time:.6f} s, {time / EXACT - 1:.4%} above the cycloid's")
+    return time, slope
 
-    exact, angle = math.pi / math.sqrt(G), math.pi * s
-    figure, ax = maps.panels(1)
+
+def draw_path(slope: np.ndarray) -> Figure:
+    """Figure 8."""
+    (figure, ax), angle = helpers.panels(1), math.pi * S
     ax.plot(angle - np.sin(angle), np.cos(angle) - 1, color="0.8", linewidth=6, label="cycloid")
-    ax.plot(x, -x, ":", label="before training")
-    ax.plot(x, -np.append(0, np.cumsum(slope * np.diff(x))), label="after training")
+    ax.plot(X, -X, ":", label="before training")
+    ax.plot(X, -np.append(0, np.cumsum(slope * np.diff(X))), label="after training")
     ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     ax.legend()
-    clear(folder, options.overwrite)
-    maps.save(figure, folder / "brachistochrone.png")
-    write_json(folder / "summary.json", {"time": time, "exact_time": exact, "g": G})
-    print(f"Descent time {time:.6f} s, {time / exact - 1:.4%} above π/√g. Results are in {folder}")
+    return figure
+
+
+def main() -> None:
+    options = helpers.parse_flags("brachistochrone", __doc__, "--seed")
+    _, slope = optimise(options.seed)
+    helpers.save(draw_path(slope), options.out / "brachistochrone.png")
 
 
 if __name__ == "__main__":

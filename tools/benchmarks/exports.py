@@ -17,13 +17,13 @@ from typing import Any
 
 import numpy as np
 import openmm
-from diffsim_examples.alanine import DIHEDRALS
 from openmm import unit
 from scaling import openmm_alanine
 from shared import build, in_turns
 
 from bias import Bias, PeriodicNetwork
 from descriptors import Dihedrals
+from diffsim_examples.alanine import DIHEDRALS
 from diffsim_tools import export_plumed, openmm_force
 from diffsim_tools.cli.guard import command
 from diffsim_tools.engines.system_tables import KJ, NM

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-from diffsim_examples.water import write_structures
+from diffsim_tools.examples.water import write_structures
 from openmm import app
 
 from diffsim_tools import openmm_force, reweight, train_molecule

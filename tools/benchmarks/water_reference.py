@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import openmm
-from diffsim_examples import water
+from diffsim_tools.examples import water
 from openmm import app, unit
 
 from descriptors import Dihedrals

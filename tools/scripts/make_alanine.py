@@ -1,19 +1,43 @@
-"""Write the packaged alanine.json from OpenMM's ff19SB: python scripts/make_alanine.py"""
+"""Write ff19sb/alanine.json from OpenMM's ff19SB: python tools/scripts/make_alanine.py"""
 
 import json
+import re
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from peptides import write_pdb
 
 from diffsim_tools import load_molecule
+from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import relax
 
 CREDIT = (
     "Parameters of Amber ff19SB (Tian et al., J. Chem. Theory Comput. 16, 528, 2020), "
-    "as OpenMM ships them in amber19/protein.ff19SB.xml. Made by scripts/make_alanine.py."
+    "as OpenMM ships them in amber19/protein.ff19SB.xml. Made by tools/scripts/make_alanine.py."
 )
+
+
+def rounded(text: str) -> float:
+    value = float(f"{float(text):.13g}")
+    return int(value) if value.is_integer() else value
+
+
+def as_text(molecule: Molecule, minima: np.ndarray) -> str:
+    """JSON with a line for each row of a table."""
+    tables = {k: v.tolist() for k, v in vars(molecule.parameters).items() if k != "atom_count"}
+    beta, c7ax = minima.reshape(2, -1, 3).tolist()
+    data = {
+        "credit": CREDIT,
+        "columns": "See Parameters in forcefield.py. Units are angstrom, rad, kcal/mol, g/mol, e.",
+        "atoms": molecule.atoms,
+        "masses": molecule.masses.tolist(),
+        "parameters": tables,
+        "beta": beta,
+        "c7ax": c7ax,
+    }
+    text = json.dumps(json.loads(json.dumps(data), parse_float=rounded), indent=2)
+    return re.sub(r"\[[^][]*\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
 
 
 def main() -> None:
@@ -23,13 +47,8 @@ def main() -> None:
             write_pdb(path := Path(folder, "alanine.pdb"), ["ALA"], phi_psi)
             molecule = load_molecule(path)
             minima.append(relax(molecule.potential, molecule.positions).round(5))
-    data = replace(molecule, positions=minima[0]).to_json()
-    data = {"credit": CREDIT, **data, "product": minima[1].tolist()}
-    data = json.loads(json.dumps(data), parse_float=lambda text: float(f"{float(text):.13g}"))
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in data.items())
-    (Path(__file__).parents[1] / "diffsim_tools/molecules/alanine.json").write_text(
-        f"{{\n{lines}\n}}\n", encoding="utf-8"
-    )
+    file = Path(__file__).parents[2] / "ff19sb" / "alanine.json"
+    file.write_text(as_text(molecule, np.array(minima)), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -3,10 +3,9 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from helpers import DIHEDRALS, QUICK, diffsim
+from helpers import QUICK, diffsim
+from small_systems import fit_alanine_wells
 
-from descriptors import Dihedrals
-from diffsim import Langevin, fit_wells
 from diffsim_tools.molecules.molecule import alanine_dipeptide
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.setup.prepare import prepare
@@ -22,9 +21,7 @@ def alanine():
 
 @pytest.fixture(scope="session")
 def alanine_wells():
-    molecule, minima = alanine_dipeptide()
-    bath = Langevin(molecule.masses.repeat(3), 300, 10)
-    return fit_wells(molecule.potential, bath, minima, Dihedrals(DIHEDRALS, 22), 1600, replicas=8)
+    return fit_alanine_wells()
 
 
 @pytest.fixture(scope="session")
@@ -94,5 +91,4 @@ def refused(capsys):
 def no_figures(monkeypatch):
     """Drawing takes most of the time of a tiny run."""
     monkeypatch.setattr("diffsim_tools.figures.training.draw_run", lambda run: None)
-    monkeypatch.setattr("diffsim_examples.mb2d.report_coordinate", lambda run: None)
-    monkeypatch.setattr("diffsim_examples.mb5d.report_coordinate", lambda run: None)
+    monkeypatch.setattr("diffsim_tools.cli.examples.report_coordinate", lambda *_: None)

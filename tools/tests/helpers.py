@@ -7,54 +7,21 @@ from pathlib import Path
 
 import numpy as np
 from numpy.testing import assert_allclose
+from small_systems import DIHEDRALS, grid_bias, model_points, periodic_bias, rough  # noqa: F401
 
-from bias import Bias, GaussianGrid, Network, PeriodicNetwork
-from descriptors import Dihedrals
 from diffsim import Langevin, System, fit_wells
-from diffsim_tools.checks import central_difference
 from diffsim_tools.cli import main
-from potentials import MuellerBrown
 
 ROOT = Path(__file__).parents[2]
 TOOLS = ROOT / "tools"
 FIXTURES = TOOLS / "tests" / "fixtures"
 PROGRAM = [sys.executable, "-m", "diffsim_tools"]
-DIHEDRALS = [(4, 6, 8, 14), (6, 8, 14, 16), (1, 4, 6, 8), (8, 14, 16, 18), (4, 6, 8, 10)]
 QUICK = "--epochs 2 --replicas 8 --steps 250 --evaluation-replicas 8 --evaluation-steps 200".split()
 QUICK += ["--workers", "1"]
 
 
 def diffsim(*args):
     main([str(arg) for arg in args])
-
-
-def rough(f, size=0.3):
-    """A new bias is flat, and a flat one would pass any check."""
-    f.theta[:] += np.random.default_rng(1).normal(0, size, f.theta.shape)
-    return f
-
-
-def grid_bias():
-    return Bias(rough(GaussianGrid(-10, 55, 20, 4)))
-
-
-def network_bias():
-    return Bias(rough(Network([30, 0, 20, 0, 0], 10, [7, 6, 5])))
-
-
-def periodic_bias():
-    return Bias(rough(PeriodicNetwork(5, 6, 0.8, [7, 5])), Dihedrals(DIHEDRALS, 22))
-
-
-def model_points(dof, count=6):
-    x = np.random.default_rng(2).normal(0, 2, (count, dof))
-    x[:, [0, dof // 2]] += np.linspace([22, 30], [41, 9], count)
-    return x
-
-
-def model_system():
-    U, dynamics = MuellerBrown(), Langevin(np.full(2, 0.1), 10, 0.1, launch_temperature=300)
-    return System(U, dynamics, fit_wells(U, dynamics, U.minima, steps=2000, replicas=32))
 
 
 def history(folder):
@@ -84,30 +51,6 @@ def assert_matches(U, x, energies, gradients):
     assert_allclose(U.energy(x), energies, rtol=1e-6)
     error = np.linalg.norm(U.gradient(x) - gradients, axis=1)
     assert (error <= 1e-6 * np.linalg.norm(gradients, axis=1)).all()
-
-
-def along_theta(net, w, f):
-    """The derivative of f() as the network's weights move along w."""
-    theta = net.theta.copy()
-
-    def moved(h):
-        net.theta[:] = theta + h * w
-        value = f()
-        net.theta[:] = theta
-        return value
-
-    return central_difference(moved)
-
-
-class Recorder:
-    """Stands in for Adam, and leaves θ where it is."""
-
-    def __init__(self):
-        self.gradients, self.learning_rate = [], 0
-
-    def step(self, gradient):
-        self.gradients.append(gradient)
-        return 0
 
 
 class Ring:

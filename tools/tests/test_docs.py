@@ -23,7 +23,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(TOOLS.glob
 MODULES = "|".join(
     [path.stem for path in ROOT.glob("*.py")] + ["diffsim_tools", "diffsim_examples"]
 )
-EXAMPLES = [f"example {path.stem}" for path in sorted((ROOT / "examples").glob("[a-z]*.py"))]
+SCRIPTS = [*ROOT.glob("examples/[a-z]*.py"), *TOOLS.glob("examples/*.py")]
+EXAMPLES = sorted(f"example {path.stem}" for path in SCRIPTS if path.stem != "example_helpers")
+TESTS = [*ROOT.glob("tests/*.py"), *TOOLS.glob("tests/**/*.py")]
 NUMBER = r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?%?"
 
 
@@ -86,7 +88,7 @@ def test_other_output_would_be_caught():
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_what_a_page_names_exists(page):
     text = page.read_text(encoding="utf-8")
-    tests = "".join(path.read_text(encoding="utf-8") for path in (TOOLS / "tests").rglob("*.py"))
+    tests = "".join(path.read_text(encoding="utf-8") for path in TESTS)
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in tests
     for name in re.findall(rf"`((?:{MODULES})(?:\.\w+)+)[`(]", text):

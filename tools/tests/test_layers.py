@@ -2,13 +2,15 @@
 
 import ast
 import graphlib
+import re
+import sys
 
 import pytest
 from helpers import ROOT, TOOLS
 
 # Each may import only from itself and from those before it. "paper" is the top level.
-LAYERS = """paper errors checks engines molecules dynamics case states analysis setup runs training
-    sampling export workflows figures scripting screening cli __main__ diffsim_tools
+LAYERS = """paper paper_examples errors checks engines molecules dynamics case states analysis setup
+    runs training sampling export workflows figures scripting screening cli __main__ diffsim_tools
     examples""".split()
 
 # Nor may these use the following, though they come before: each is a module or a package.
@@ -24,11 +26,14 @@ BARRED = {
 
 
 def module_name(path):
-    top = TOOLS if path.is_relative_to(TOOLS) else ROOT
-    return ".".join(path.relative_to(top).with_suffix("").parts).removesuffix(".__init__")
+    """As it is imported, once it is installed."""
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    name = re.sub(r"^tools\.(diffsim_tools)?", lambda match: match[1] or "diffsim_tools.", name)
+    return re.sub("^examples", "diffsim_examples", name)
 
 
-FILES = [*ROOT.glob("*.py"), *(TOOLS / "diffsim_tools").rglob("*.py"), *ROOT.glob("examples/*.py")]
+FILES = [*ROOT.glob("*.py"), *ROOT.glob("examples/*.py"), *TOOLS.glob("examples/*.py")]
+FILES += (TOOLS / "diffsim_tools").rglob("*.py")
 TREES = {module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in FILES}
 
 
@@ -36,7 +41,7 @@ def layer(module):
     first, *rest = module.split(".")
     if first == "diffsim_tools":
         return rest[0] if rest else first
-    return "examples" if first == "examples" else "paper"
+    return "paper_examples" if first == "diffsim_examples" else "paper"
 
 
 def imported(tree):
@@ -46,7 +51,7 @@ def imported(tree):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
-            module = node.module.replace("diffsim_examples", "examples")
+            module = node.module
             for alias in node.names:
                 yield f"{module}.{alias.name}" if f"{module}.{alias.name}" in TREES else module
 
@@ -89,11 +94,29 @@ def test_each_fault_would_be_caught():
         sort({**TREES, "adjoint": ast.parse("if TYPE_CHECKING:\n    import diffsim")})
 
 
-@pytest.mark.parametrize("name", [n for n in TREES if layer(n) not in ("cli", "examples")])
+def test_the_root_needs_only_numpy_scipy_matplotlib_and_pytest():
+    files = [*ROOT.glob("*.py"), *ROOT.glob("examples/*.py"), *ROOT.glob("tests/*.py")]
+    own = {path.stem for path in files} | sys.stdlib_module_names
+    for path in files:
+        modules = imported(ast.parse(path.read_text(encoding="utf-8")))
+        packages = {module.split(".")[0] for module in modules} - own
+        assert packages <= {"numpy", "scipy", "matplotlib", "PIL", "pytest", "cupyx"}, path
+
+
+def test_minimal_imports_only_numpy_and_matplotlib():
+    assert set(imported(TREES["diffsim_examples.minimal"])) == {"numpy", "matplotlib.pyplot"}
+
+
+OUTER = "cli", "paper_examples", "examples"
+
+
+@pytest.mark.parametrize("name", [n for n in TREES if layer(n) not in OUTER])
 def test_what_computes_does_not_print_parse_or_draw(name):
     packages = {module.split(".")[0] for module in imported(TREES[name])}
     called = {getattr(n.func, "id", "") for n in ast.walk(TREES[name]) if isinstance(n, ast.Call)}
     assert not packages & {"argparse", "tqdm"} and "print" not in called
     assert layer(name) == "figures" or "matplotlib" not in packages
+    if name == "dipeptide":  # which reads the force field's numbers
+        return
     if layer(name) in ("paper", "dynamics", "states", "training", "sampling", "analysis"):
         assert "pathlib" not in packages and "open" not in called

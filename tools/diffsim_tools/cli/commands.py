@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import pkgutil
 from collections.abc import Sequence
 
 from diffsim_tools.cli.guard import command
@@ -10,7 +9,7 @@ from diffsim_tools.cli.options import Parser
 from diffsim_tools.errors import version_of
 
 COMMANDS = {
-    "example": (__name__, "run one of the paper's examples"),
+    "example": ("diffsim_tools.cli.examples", "run an example, of the paper or of the toolkit"),
     "barriers": ("diffsim_tools.cli.barriers", "from a SMILES to each slow motion and its barrier"),
     "train": ("diffsim_tools.cli.train", "train a bias between two conformers of a molecule"),
     "free-energy": ("diffsim_tools.cli.free_energy", "ΔF, a surface and the long-lived states"),
@@ -21,7 +20,7 @@ COMMANDS = {
 }
 
 
-def _choose(
+def choose(
     prog: str, text: str, names: list[str], argv: Sequence[str] | None
 ) -> tuple[str, list[str]]:
     parser = Parser(prog, text)
@@ -37,16 +36,5 @@ def _choose(
 def main(argv: Sequence[str] | None = None) -> None:
     text = "Differentiable simulations for enhanced sampling of rare events.\n\n"
     text += "\n".join(f"  {name:<14}{purpose}" for name, (_, purpose) in COMMANDS.items())
-    name, rest = _choose("diffsim", text, list(COMMANDS), argv)
-    module = COMMANDS[name][0]
-    if name == "example":  # the package diffsim_examples is the folder examples/
-        folder = importlib.import_module("diffsim_examples").__path__
-        names = [found.name for found in pkgutil.iter_modules(folder)]
-        name, rest = _choose("diffsim example", "Run one of the paper's examples.", names, rest)
-        module = f"diffsim_examples.{name}"
-        if name == "minimal":  # it has no flags and imports nothing of ours, so its --help is here
-            minimal = importlib.import_module(module)
-            Parser("diffsim example minimal", minimal.__doc__).parse_args(rest)
-            minimal.main()
-            return
-    importlib.import_module(module).main(rest)
+    name, rest = choose("diffsim", text, list(COMMANDS), argv)
+    importlib.import_module(COMMANDS[name][0]).main(rest)

@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -102,13 +102,6 @@ def training_parser(prog: str, description: str | None) -> Parser:
     parser.number("--block", int, 1, 10**9, "the most replicas in one worker's task")
     parser.machine_flags()
     return parser
-
-
-def example_options(name: str, doc: str | None, argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = training_parser(f"diffsim example {name}", doc)
-    parser.switch("--paper", "the paper's loss, sizes and epochs")
-    parser.switch("--paper-bias", "only the paper's size of bias, trained with our settings")
-    return training_options(name, parser.parse_args(argv))
 
 
 def training_options(name: str, options: argparse.Namespace) -> argparse.Namespace:

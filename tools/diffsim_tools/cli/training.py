@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 
-import numpy as np
 from tqdm import tqdm
 
 from bias import Bias
 from diffsim import BlowUp, Langevin, Settings
-from diffsim_tools.analysis.coordinate import learn_coordinate
 from diffsim_tools.case import Case
 from diffsim_tools.cli.advice import again, flips, obstacle, shortfall
 from diffsim_tools.cli.options import CHANGEABLE, FIXED, with_flags
@@ -121,19 +119,6 @@ def _remedy(run: Run) -> Iterator[None]:
             remedy += " and a low --learning-rate, or start a new run"
         error.add_note(f"the last good bias is kept: {remedy}")
         raise
-
-
-def report_coordinate(run: Run) -> None:
-    """Learn a coordinate from a judged Müller–Brown run with the VAE, then print and draw it."""
-    from diffsim_tools.figures.coordinate import draw_coordinate
-
-    paths = np.concatenate([side.xi for side in run.after])
-    if not (found := learn_coordinate(paths, run.case.plane, run.settings.seed)):
-        return print("No VAE coordinate, as the replicas hardly moved; raise --evaluation-steps")
-    run.summary["vae_rank_correlation"] = found.correlation
-    run.save_summary()
-    print(f"VAE coordinate: rank correlation {found.correlation:.3f} with the minimum-energy path")
-    draw_coordinate(run, found)
 
 
 def _report(run: Run, options: argparse.Namespace) -> None:

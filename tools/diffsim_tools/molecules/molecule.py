@@ -1,10 +1,8 @@
 """A molecule: its atoms, its forces and its positions."""
 
-import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ import numpy as np
 from diffsim_tools.engines.adapter import Engine, EnginePotential
 from diffsim_tools.engines.native import potential_of
 from diffsim_tools.engines.stored import engine_from_json
+from dipeptide import load_alanine
 from forcefield import ForceField, Parameters
 
 
@@ -77,5 +76,6 @@ class Molecule:
 
 def alanine_dipeptide() -> tuple[Molecule, np.ndarray]:
     """ACE-ALA-NME under ff19SB, and its β and C7ax minima as (2, dof)."""
-    data = json.loads((files(__package__) / "alanine.json").read_text(encoding="utf-8"))
-    return Molecule.from_json(data), np.array([data["positions"], data["product"]])
+    alanine = load_alanine()
+    atoms = tuple(Atom(*atom) for atom in alanine.atoms)
+    return Molecule(atoms, alanine.masses, alanine.parameters, alanine.minima[0]), alanine.minima

@@ -127,7 +127,7 @@ def test_bad_arguments_are_named(run):
 @pytest.mark.slow
 def test_the_example_in_water_withholds_after_a_few_picoseconds(tmp_path, capsys, monkeypatch):
     pytest.importorskip("openmm")
-    from diffsim_examples import water
+    from diffsim_tools.examples import water
 
     train = water.train_molecule
     monkeypatch.setattr(water, "train_molecule", lambda *a, **k: train(*a, **k, budget=50_000))

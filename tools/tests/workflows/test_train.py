@@ -101,7 +101,7 @@ def test_alanine_crosses_with_no_flags_and_has_its_free_energy(pair, tmp_path):
 @pytest.mark.slow
 def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
     calculator = pytest.importorskip("tblite.ase").TBLite(verbosity=0)
-    from diffsim_examples.reaction import STRUCTURES
+    from diffsim_tools.examples.reaction import STRUCTURES
 
     for name, text in STRUCTURES.items():
         (tmp_path / name).write_text(text, encoding="utf-8")
@@ -123,7 +123,7 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
 @pytest.mark.slow
 def test_abf_flattens_a_reaction_between_straight_molecules(tmp_path):
     pytest.importorskip("tblite")
-    from diffsim_examples.reaction import STRUCTURES
+    from diffsim_tools.examples.reaction import STRUCTURES
 
     for name, text in STRUCTURES.items():
         (tmp_path / name).write_text(text, encoding="utf-8")

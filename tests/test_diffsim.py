@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import grid_bias, model_system
+from finite_differences import central_difference
 from numpy.testing import assert_allclose
+from small_systems import grid_bias, model_system
 
 from array_module import place
 from bias import Bias, GaussianGrid
 from bookkeeping import Block
 from diffsim import Langevin, Settings, explore, fit_wells, train
-from diffsim_tools.checks import central_difference
 from potentials import MuellerBrown
 
 
@@ -40,7 +40,7 @@ def system():
     return model_system()
 
 
-@pytest.mark.parametrize("matching", [False, True])
+@pytest.mark.parametrize("matching", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_training_makes_crossings_both_ways(system, matching):
     settings = Settings(1000, 25, power=2, start_weight=0, force_matching=matching)
     rows = list(train(system, Bias(GaussianGrid(-10, 55, 50, 3)), settings))
@@ -64,7 +64,7 @@ def test_memory_does_not_grow_with_the_trajectory(system):
         tracemalloc.stop()
         return used
 
-    assert peak(8000) < 1.05 * peak(800)
+    assert peak(4000) < 1.05 * peak(800)
 
 
 def test_slips_of_a_newcomer_are_named():

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import along_theta, rough
+from finite_differences import along_theta, central_difference
 from numpy.testing import assert_allclose
+from small_systems import rough
 
-from diffsim_tools.checks import central_difference
 from mlp import MLP, Adam, silu, softplus
 
 rng = np.random.default_rng(0)

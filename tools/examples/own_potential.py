@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     errors = check_derivatives(potential, np.random.default_rng(0).normal(size=(10, 2)))
     print(f"The derivatives match finite differences to {max(errors.values()):.0e}")
 
-    # Our recipe, which chooses every setting: see docs/recipe.md. The README shows the paper's way.
+    # Our recipe, which chooses every setting: see tools/docs/recipe.md.
     found = find_bias(potential, potential.minima, temperature=300, masses=12)
     forward, backward = found.success
     print(f"After {found.force_evaluations:.1e} force evaluations, ", end="")

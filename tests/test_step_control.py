@@ -1,8 +1,8 @@
 """Step control and force matching."""
 
 import numpy as np
-from helpers import Recorder, grid_bias, model_points, network_bias
 from numpy.testing import assert_allclose
+from small_systems import Recorder, grid_bias, model_points, network_bias
 
 from mlp import Adam
 from step_control import MATCHING_LENGTH, Step, match_forces

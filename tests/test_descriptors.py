@@ -2,25 +2,22 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from finite_differences import assert_derivatives
 from numpy.testing import assert_allclose
 
 from descriptors import Angles, Dihedrals, Distances, wrap
-from diffsim_tools import check_derivatives
 from potentials import Composed, Harmonic
 
 rng = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("kind, width", [(Distances, 2), (Angles, 3), (Dihedrals, 4)])
-@settings(max_examples=15, derandomize=True, database=None, deadline=None)
-@given(seed=st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(15))
 def test_internal_coordinates(kind, width, seed):
     zigzag = np.array([[0, 0, 0], [1, 1, 0], [2, 0, 0], [3, 0.5, 1], [4, 1.5, 0]]).ravel()
     x = zigzag + np.random.default_rng(seed).uniform(-0.2, 0.2, (3, 15))
     U = Composed(Harmonic([1, 2], [0.3, -1]), kind([range(width), range(1, width + 1)], 5))
-    assert max(check_derivatives(U, x).values()) < 1e-6
+    assert_derivatives(U, x)
 
 
 def test_dihedral_sign_and_range():

@@ -1,10 +1,11 @@
 """The VAE's loss and its gradients."""
 
 import numpy as np
-from helpers import along_theta, model_points
+from finite_differences import along_theta
 from numpy.testing import assert_allclose
+from small_systems import model_points
 
-from diffsim_tools.analysis.vae import VAE
+from vae import VAE
 
 rng = np.random.default_rng(0)
 

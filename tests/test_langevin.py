@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import model_points
 from numpy.testing import assert_allclose
 from scipy.stats import kstest
+from small_systems import model_points
 
 from array_module import place, standard_normal
 from diffsim import BlowUp, Langevin

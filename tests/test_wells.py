@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import model_system
+from finite_differences import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
+from small_systems import model_system
 
 from descriptors import Coordinates, Dihedrals, wrap
 from diffsim import Well
-from diffsim_tools.checks import central_difference
 from wells import PathLoss, Trail, Visits
 
 

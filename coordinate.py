@@ -1,4 +1,7 @@
-"""The VAE coordinate of a Müller–Brown run, and how well it follows the path (§5.1, §5.2)."""
+"""A collective variable from the biased trajectories on Müller–Brown, by the VAE (§5.1, §5.2).
+
+The paper judges it by eye. Its rank correlation with the minimum-energy path is ours.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +11,8 @@ from scipy.optimize import root
 from scipy.spatial import KDTree
 from scipy.stats import spearmanr
 
-from diffsim_tools.analysis.bins import in_pieces
-from diffsim_tools.analysis.vae import VAE
 from potentials import MuellerBrown
+from vae import VAE
 
 SADDLES = (18.8, 18.0), (35.4, 12.7)  # roughly, from the reactant's side
 
@@ -43,14 +45,17 @@ class Coordinate(NamedTuple):
     correlation: float  # of ranks, with progress along the minimum-energy path
 
 
-def learn_coordinate(paths: np.ndarray, plane: tuple[int, int], seed: int) -> Coordinate | None:
-    """Train on every other of the (replicas, frames, dof) paths, and score on the rest. None if
-    those never move along the path."""
+def learn_coordinate(paths: np.ndarray, plane: tuple[int, int], seed: int) -> Coordinate:
+    """Train on every other of the (replicas, frames, dof) paths, and score on the rest.
+
+    `plane` gives the two coordinates that are Müller–Brown's x and y.
+    """
     seen, unseen = (paths[half::2].reshape(-1, paths.shape[2]).astype(float) for half in (0, 1))
-    if not np.ptp(progress := progress_along_path(unseen[:, list(plane)])):
-        return None
+    progress = progress_along_path(unseen[:, list(plane)])
+    if not np.ptp(progress):
+        raise ValueError("the replicas hardly moved")
     vae = VAE(seen, seed)
     vae.fit(seen, seed)
-    z = in_pieces(vae.coordinate, unseen)
+    z = vae.coordinate(unseen)
     correlation = float(spearmanr(z, progress).statistic)
     return Coordinate(unseen, z * np.sign(correlation), abs(correlation))

@@ -1,63 +1,33 @@
 """The CuPy path: on a strict stand-in everywhere, and on real CuPy where there is a GPU."""
 
 import inspect
-import os
 import re
-import shutil
-import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse
 import strict_cupy
-from helpers import (
-    QUICK,
-    TOOLS,
-    diffsim,
-    grid_bias,
-    history,
-    model_points,
-    network_bias,
-    periodic_bias,
-)
 from numpy.testing import assert_allclose, assert_array_equal
+from small_systems import grid_bias, model_points, model_system, network_bias, periodic_bias
 
 from array_module import place, to_host
 from descriptors import Selection, describe
-from diffsim import Langevin
-from diffsim_tools import load_bias
-from diffsim_tools.training.floor import floored
+from diffsim import Langevin, Settings, train
+from forcefield import ForceField
 from potentials import MuellerBrown, MuellerBrown5D, biased
-
-
-def real_cupy():
-    if os.environ.get("CI"):
-        return __import__("cupy")
-    return pytest.importorskip("cupy", exc_type=ImportError)
-
-
-def has_gpu(cupy):
-    try:
-        return cupy.cuda.runtime.getDeviceCount() > 0
-    except RuntimeError:
-        return False
 
 
 @pytest.fixture(params=["stand-in", "real"])
 def cupy(request, monkeypatch):
-    if request.param == "stand-in":
-        return strict_cupy.install(monkeypatch)
-    if not has_gpu(module := real_cupy()):
-        pytest.skip("no GPU")
-    return module
+    return strict_cupy.backend(request.param, monkeypatch)
 
 
 def test_potentials_agree_with_numpy(cupy, alanine, frames):
     for U, x in [
         (biased(MuellerBrown(), grid_bias()), model_points(2)),
-        (floored(grid_bias(), 0.0, 0.6), model_points(2)),
         (biased(MuellerBrown5D(), network_bias()), model_points(5)),
-        (biased(alanine.potential, periodic_bias()), frames),
+        (biased(ForceField(alanine.parameters), periodic_bias()), frames),
     ]:
         V, y = place((U, x), cupy, np.float64)
         for ours, theirs in (
@@ -68,32 +38,22 @@ def test_potentials_agree_with_numpy(cupy, alanine, frames):
             assert_allclose(to_host(theirs), ours, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["mb2d", "mb5d"])
-def test_training_and_free_energy_run(cupy, name, tmp_path, no_figures):
+def test_training_runs_on_the_device(cupy):
     """The stand-in has NumPy's noise and arithmetic, so it must give NumPy's very result."""
-    for backend in "numpy", "cupy":
-        run = shutil.copytree(TOOLS / "tests/fixtures/format1" / name, tmp_path / backend)
-        flags = f"--resume --epochs 3 --workers 1 --backend {backend}".split()
-        diffsim("example", name, "--out", run, *flags)
-    if not hasattr(cupy, "cuda"):
-        assert history(tmp_path / "numpy") == history(run)
-        assert_array_equal(load_bias(tmp_path / "numpy").f.theta, load_bias(run).f.theta)
-    diffsim("free-energy", run, *"--backend cupy --steps 1 --ladders 4 --temperature 300".split())
-    assert_allclose(np.load(run / "samples.npz")["weights"].sum(), 1)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("flags", [[], ["--exact"]], ids=["ABF", "path loss"])
-def test_a_users_molecule(cupy, flags, pair, tmp_path, no_figures, monkeypatch):
-    monkeypatch.setattr("diffsim_tools.sampling.flat_bias.ROUNDS", 1)
-    diffsim("train", *pair, "--out", tmp_path, *QUICK, "--epochs", 1, "--backend", "cupy", *flags)
-    diffsim("free-energy", tmp_path, *"--backend cupy --steps 1 --ladders 4".split())
-    assert len(history(tmp_path)) == 1 and (tmp_path / "samples.npz").exists()
+    system, settings = model_system(), Settings(300, 2, replicas=16, start_after=200)
+    host, device = (
+        list(train(system, grid_bias(), replace(settings, backend=backend)))
+        for backend in ("numpy", "cupy")
+    )
+    assert device[-1]["bias_change"] > 0 and (hasattr(cupy, "cuda") or device == host)
 
 
 def test_the_step_loop_never_waits(monkeypatch, alanine, frames):
     cupy = strict_cupy.install(monkeypatch)
-    U, bath = biased(alanine.potential, periodic_bias()), Langevin(alanine.masses.repeat(3), 300, 1)
+    U, bath = (
+        biased(ForceField(alanine.parameters), periodic_bias()),
+        Langevin(alanine.masses.repeat(3), 300, 1),
+    )
     U, bath, x = place((U, bath, frames), cupy)
     before = strict_cupy.waits
     path, _ = bath.run(U, x, 0 * x, 30, cupy.random.default_rng(0))
@@ -120,7 +80,7 @@ def test_the_stand_in_is_strict(monkeypatch):
 
 
 def test_the_stand_in_offers_only_what_cupy_has():
-    cupy = real_cupy()
+    cupy = strict_cupy.real_cupy()
     from cupyx.scipy import sparse
 
     for owner, names in (cupy, strict_cupy.FUNCTIONS), (cupy.ndarray, strict_cupy.METHODS):
@@ -136,17 +96,6 @@ def test_the_stand_in_offers_only_what_cupy_has():
                 )
     assert all(hasattr(cupy.random.Generator, name) for name in strict_cupy.GENERATOR)
     assert all(map(callable, [cupy.asarray, cupy.result_type, sparse.csr_matrix.__matmul__]))
-
-
-def test_no_gpu_is_one_line(refused, tmp_path):
-    if has_gpu(real_cupy()):
-        pytest.skip("there is a GPU")
-    assert "no GPU" in refused("example", "mb2d", "--backend", "cupy", "--out", tmp_path)
-
-
-def test_no_cupy_is_one_line(refused, monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "cupy", None)
-    assert 'pip install "cupy' in refused("example", "mb2d", "--backend", "cupy", "--out", tmp_path)
 
 
 def test_a_sparse_product_stays_under_the_limit_of_older_cuda(monkeypatch):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import Recorder, grid_bias, model_points, network_bias, periodic_bias
+from finite_differences import central_difference
 from numpy.testing import assert_allclose
+from small_systems import Recorder, grid_bias, model_points, network_bias, periodic_bias
 
 from adjoint import exact_adjoints, minibatch_update, partial_adjoints
 from diffsim import Langevin
-from diffsim_tools.checks import central_difference
+from forcefield import ForceField
 from langevin import simulate
 from potentials import Harmonic, MuellerBrown, MuellerBrown5D, biased
 
@@ -59,7 +60,9 @@ def sim(request, alanine, frames):
         return Simulation(MuellerBrown(), grid_bias(), np.array([0.1, 0.3]), model_points(2))
     if request.param == "5d":
         return Simulation(MuellerBrown5D(), network_bias(), np.full(5, 0.05), model_points(5))
-    return Simulation(alanine.potential, periodic_bias(), alanine.masses.repeat(3), frames[::4])
+    return Simulation(
+        ForceField(alanine.parameters), periodic_bias(), alanine.masses.repeat(3), frames[::4]
+    )
 
 
 def test_exact_adjoint_is_the_gradient_of_the_simulation(sim):

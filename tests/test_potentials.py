@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import grid_bias, model_points, network_bias
+from finite_differences import assert_derivatives, derivative_errors
 from numpy.testing import assert_allclose
+from small_systems import grid_bias, model_points, network_bias
 
-from diffsim_tools import check_derivatives
 from potentials import Harmonic, MuellerBrown, MuellerBrown5D, Sum
 
 
@@ -21,8 +21,15 @@ from potentials import Harmonic, MuellerBrown, MuellerBrown5D, Sum
     ],
 )
 def test_model_potentials_and_biases(make, dof):
-    errors = check_derivatives(make(), model_points(dof))
-    assert max(errors.values()) < 1e-6
+    assert_derivatives(make(), model_points(dof))
+
+
+@pytest.mark.parametrize("name", ["gradient", "hvp", "parameter_gradient"])
+def test_a_flipped_sign_would_be_caught(name):
+    bias = grid_bias()
+    right = getattr(bias.f, name)
+    setattr(bias.f, name, lambda *arrays: -right(*arrays))
+    assert derivative_errors(bias, model_points(2))[name] > 1
 
 
 def test_stationary_points():

@@ -1,17 +1,15 @@
 """The biases are what the paper says."""
 
 import numpy as np
-from helpers import grid_bias, model_points, periodic_bias
+from finite_differences import assert_derivatives
 from numpy.testing import assert_allclose
-
-from diffsim_tools import check_derivatives
+from small_systems import grid_bias, model_points, periodic_bias
 
 rng = np.random.default_rng(0)
 
 
 def test_periodic_bias(frames):
-    errors = check_derivatives(periodic_bias(), frames)
-    assert set(errors) == {"gradient", "hvp", "parameter_gradient"}
+    assert_derivatives(periodic_bias(), frames)
 
 
 def test_the_grid_is_equation_21():

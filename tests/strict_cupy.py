@@ -5,10 +5,12 @@ Its arrays do not mix with NumPy's, and `waits` counts each time the host would 
 """
 
 import operator
+import os
 import sys
 import types
 
 import numpy as np
+import pytest
 import scipy.sparse
 
 UFUNCS = "abs arctan2 ceil cos divmod exp exp2 isfinite log log1p maximum minimum multiply sin sqrt"
@@ -147,3 +149,25 @@ def install(monkeypatch):
         sys.modules, "cupyx.scipy.sparse", types.SimpleNamespace(csr_matrix=csr_matrix)
     )
     return cupy
+
+
+def real_cupy():
+    if os.environ.get("CI"):
+        return __import__("cupy")
+    return pytest.importorskip("cupy", exc_type=ImportError)
+
+
+def has_gpu(cupy):
+    try:
+        return cupy.cuda.runtime.getDeviceCount() > 0
+    except RuntimeError:
+        return False
+
+
+def backend(which, monkeypatch):
+    """The "stand-in", or the "real" CuPy if there is a GPU."""
+    if which == "stand-in":
+        return install(monkeypatch)
+    if not has_gpu(module := real_cupy()):
+        pytest.skip("no GPU")
+    return module

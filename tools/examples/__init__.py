@@ -1,0 +1,1 @@
+"""Examples of the toolkit. They are installed as the package `diffsim_tools.examples`."""
