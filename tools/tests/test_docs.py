@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(TOOLS.glob
 MODULES = "|".join(
     [path.stem for path in ROOT.glob("*.py")] + ["diffsim_tools", "diffsim_examples"]
 )
-SCRIPTS = [*ROOT.glob("examples/[a-z]*.py"), *TOOLS.glob("examples/*.py")]
+SCRIPTS = [*ROOT.glob("examples/[a-z]*.py"), *TOOLS.glob("examples/[a-z]*.py")]
 EXAMPLES = sorted(f"example {path.stem}" for path in SCRIPTS if path.stem != "example_helpers")
 TESTS = [*ROOT.glob("tests/*.py"), *TOOLS.glob("tests/**/*.py")]
 NUMBER = r"[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?%?"
