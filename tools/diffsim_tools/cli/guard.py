@@ -1,12 +1,10 @@
 """What makes a function a program: its notes are printed, and its errors take one line."""
 
-import _thread
 import functools
 import io
 import logging
 import re
 import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -53,31 +51,6 @@ def _printing_notes() -> Iterator[None]:
         log.handlers = before[1]
 
 
-@contextmanager
-def _no_interrupt_lost() -> Iterator[None]:
-    """A Ctrl-C can land anywhere. Wherever it does, it leaves this block as a KeyboardInterrupt."""
-
-    def try_again(unraisable: Any) -> None:  # Python drops what a finaliser or a C callback raises
-        if unraisable.exc_type is KeyboardInterrupt:
-            threading.Timer(0.01, _thread.interrupt_main).start()
-        else:
-            hook(unraisable)
-
-    hook, sys.unraisablehook = sys.unraisablehook, try_again
-    try:
-        yield
-    except Exception as error:  # an import or a half-written archive raises its own in its place
-        cause = error.__context__
-        while isinstance(cause, Exception):
-            cause = cause.__context__
-        if not isinstance(cause, KeyboardInterrupt):
-            raise
-        cause.__notes__ = getattr(error, "__notes__", [])
-        raise cause from None
-    finally:
-        sys.unraisablehook = hook
-
-
 def command(main: Callable[[Sequence[str] | None], None]) -> Callable[..., None]:
     """Make `main` a program: what the user can mend ends it with one line and no traceback."""
 
@@ -91,7 +64,7 @@ def command(main: Callable[[Sequence[str] | None], None]) -> Callable[..., None]
         if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has Greek letters
             sys.stdout.reconfigure(errors="replace")
         try:
-            with _no_interrupt_lost(), _printing_notes():
+            with _printing_notes():
                 main(argv)
         except InputError as error:
             stop(f"error: {error}", error)
@@ -105,6 +78,10 @@ def command(main: Callable[[Sequence[str] | None], None]) -> Callable[..., None]
         except OSError as error:
             stop(f"error: {error}; check the path, its permissions and the free space", error)
         except KeyboardInterrupt as error:
+            stop("interrupted", error, 130)
+        except Exception as error:  # an interrupted archive raises its own error as it closes
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
             stop("interrupted", error, 130)
 
     return guarded

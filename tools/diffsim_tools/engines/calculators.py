@@ -1,7 +1,5 @@
 """Forces that need no bonds, so that bonds may break: GFN2-xTB, or any ASE calculator."""
 
-import subprocess
-import traceback
 from contextlib import ExitStack, chdir
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +9,8 @@ from scipy import constants
 
 from diffsim_tools.engines.adapter import Call, Failed, Memory
 from diffsim_tools.engines.electrons import atoms_for, check_state, electron_count, in_state
-from diffsim_tools.engines.lent import Lent, parts_of
 from diffsim_tools.engines.named import GFN2, named_calculator
+from diffsim_tools.engines.worker_calculator import WorkerCalculator, parts_of
 from diffsim_tools.errors import InputError, brief, require
 
 EV = constants.eV * constants.N_A / constants.calorie / 1000  # kcal/mol
@@ -80,7 +78,7 @@ class Ase:
     charge: int
     multiplicity: int
     name: str
-    lent: Lent | None
+    calculator: WorkerCalculator | None
     fallible = True
 
     @property
@@ -92,30 +90,29 @@ class Ase:
         return {"kind": "ase", "name": self.name, "numbers": self.numbers, **state}
 
     def start(self) -> Call:
-        if self.lent is None:
+        if self.calculator is None:
             raise InputError(
                 f"the forces came from the ASE calculator {self.name}, which a run folder cannot "
                 "hold; give it again as `calculator`"
             )
-        lent, state = self.lent, (self.charge, self.multiplicity)
-        atoms = atoms_for(lent.parts, self.numbers, *state)
-        atoms.calc = lent.calculator
+        ours, state = self.calculator, (self.charge, self.multiplicity)
+        atoms = atoms_for(ours.parts, self.numbers, *state)
+        atoms.calc = ours.calculator
 
         def call(x: np.ndarray, _: Memory) -> tuple[float, np.ndarray]:
             atoms.positions = x.reshape(-1, 3)
-            with ExitStack() as stack:
-                if lent.home:
-                    stack.enter_context(chdir(lent.home))
-                for part in lent.parts:
+            with chdir(ours.directory), ExitStack() as stack:
+                for part in ours.parts:
                     _reset(part)
                     stack.enter_context(in_state(part, *state))
                 energy, forces = _calculate(atoms)
-            lent.proven = lent.proven or atoms.positions.tobytes()
+            ours.tested_positions = ours.tested_positions or atoms.positions.tobytes()
             return energy * EV, forces.ravel() * -EV
 
-        if lent.home and lent.proven:  # or a missing file would pass for the loss of every replica
+        # Otherwise a file that a worker lacks would pass for the failure of every replica.
+        if ours.directory != "." and ours.tested_positions:
             try:
-                call(np.frombuffer(lent.proven), {})
+                call(np.frombuffer(ours.tested_positions), {})
             except Failed as error:
                 raise InputError(
                     f"{self.name} fails in a worker's own directory ({error}); give it the "
@@ -135,12 +132,6 @@ def _reset(calculator: Any) -> None:
 def _calculate(atoms: Any) -> tuple[float, np.ndarray]:
     try:
         forces, energy = atoms.get_forces(), atoms.get_potential_energy()
-    except KeyboardInterrupt as interrupt:  # ASE stops waiting for its program, but leaves it on
-        for frame, _ in traceback.walk_tb(interrupt.__traceback__):
-            for value in frame.f_locals.values():
-                if isinstance(value, subprocess.Popen):
-                    value.terminate()
-        raise
     except Exception as error:
         # A program that stops early leaves an exit status, no output, or half of one that a reader
         # trips over in any way. But a fault of the machine or of the code is not this structure's.
@@ -171,4 +162,5 @@ def calculator_engine(
     if named:
         return Xtb(numbers, charge, multiplicity)
     check_state(parts_of(calculator), charge, multiplicity)
-    return Ase(numbers, charge, multiplicity, type(calculator).__name__, Lent(calculator))
+    name = type(calculator).__name__
+    return Ase(numbers, charge, multiplicity, name, WorkerCalculator(calculator))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from diffsim_tools.engines.lent import parts_of
+from diffsim_tools.engines.worker_calculator import parts_of
 from diffsim_tools.errors import InputError, require
 
 log = logging.getLogger(__name__)

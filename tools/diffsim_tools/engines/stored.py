@@ -24,7 +24,7 @@ def engine_from_json(data: dict[str, Any], calculator: Any = None) -> Engine:
     if kind == GFN2:
         return Xtb(*state)
     if calculator is None:
-        return Ase(*state, str(data["name"]), lent=None)
+        return Ase(*state, str(data["name"]), calculator=None)
     engine = calculator_engine(calculator, *state)
     if engine.name != data["name"]:
         raise InputError(

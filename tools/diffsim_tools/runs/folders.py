@@ -3,8 +3,10 @@
 import itertools
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from diffsim_tools.errors import InputError
 
@@ -81,21 +83,18 @@ def locked(folder: Path) -> Iterator[None]:
     """Be the only command that writes here. The system frees the lock when its process dies."""
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder} cannot be written to; work on a copy of it")
-    if os.name != "posix":  # Windows cannot lock a folder
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
+    lock = FileLock(folder / ".lock", blocking=False)
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another command is writing to {folder}; wait for it to end, or work on a copy"
-            ) from None
-        except OSError:  # some network file systems have no locks, and must still be usable
-            pass
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another command is writing to {folder}, and holds its .lock; wait for it to end"
+        ) from None
+    except OSError:  # some network file systems have no locks, and must still be usable
+        pass
+    try:
         yield
     finally:
-        os.close(handle)
+        with suppress(OSError):  # Windows removes it on release
+            os.unlink(lock.lock_file)
+        lock.release()

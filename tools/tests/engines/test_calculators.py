@@ -190,10 +190,11 @@ with parallel_map(int(sys.argv[1])) as pool:
 @pytest.mark.parametrize("workers", [1, 2])
 def test_an_interrupt_leaves_no_program_running(workers, copier):
     command = [sys.executable, "-c", INTERRUPTED, str(workers)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **pipes, start_new_session=True) as run:
         programs = [int(run.stdout.readline()) for _ in range(workers)]
         time.sleep(0.1)  # until ASE waits for it
-        run.send_signal(signal.SIGINT)
+        os.killpg(run.pid, signal.SIGINT)  # as a terminal does
         try:
             run.communicate(timeout=20)  # the pipe ends with the last program that holds it
         except subprocess.TimeoutExpired:

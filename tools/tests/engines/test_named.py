@@ -30,5 +30,5 @@ def test_a_bad_name_is_refused(name, words):
 
 def test_a_run_folder_makes_no_calculator_until_the_user_names_it_again():
     stored = calculator_engine("emt", (1, 1), 0, None).to_json()
-    assert engine_from_json({**stored, "name": "emt"}).lent is None
-    assert engine_from_json(stored, "emt").lent is not None
+    assert engine_from_json({**stored, "name": "emt"}).calculator is None
+    assert engine_from_json(stored, "emt").calculator is not None

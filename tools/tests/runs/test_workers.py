@@ -3,13 +3,12 @@
 import multiprocessing
 import operator
 import os
-import pickle
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import BrokenExecutor
 from functools import partial
-from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +18,7 @@ from interruptions import TRAIN, assert_same_run, stop_once
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
-from diffsim_tools.runs.processes import worker_processes
-from diffsim_tools.runs.workers import parallel_map
+from diffsim_tools.runs.workers import Machine, parallel_map
 from diffsim_tools.workflows.checkpoint import load_checkpoint
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
@@ -41,17 +39,22 @@ def test_a_stopped_run_resumes_bit_for_bit(tmp_path, no_figures):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, BrokenExecutor])
-def test_a_result_that_is_cut_off_does_not_hang_the_pool(error):
-    with pytest.raises(error), worker_processes(2) as workers:
-        # Sent by hand: through `map`, a quick worker's result could be read before we look.
-        (pipe := workers.pipes[0]).send_bytes(pickle.dumps((bytes, 10**7)))
-        workers.busy[pipe] = {}, 0
-        assert wait([pipe], timeout=60)  # nobody is reading, so it stops halfway
+def test_a_stop_among_large_results_does_not_hang_the_pool(error):
+    with pytest.raises(error), parallel_map(2) as pooled:
+        results = pooled(bytes, [10**6] * 200)
+        next(results)
         if error is KeyboardInterrupt:
             raise KeyboardInterrupt
-        workers.processes[0].kill()
-        list(workers.map(abs, [1]))
+        multiprocessing.active_children()[0].kill()
+        list(results)
+        list(pooled(time.sleep, [60, 60]))
     assert multiprocessing.active_children() == []
+
+
+def test_windows_gets_no_more_workers_than_it_allows(monkeypatch):
+    for platform, count in ("linux", 100), ("win32", 61):
+        monkeypatch.setattr(sys, "platform", platform)
+        assert Machine(workers=100).count(tasks=200) == count
 
 
 def test_the_pool_acts_like_map(monkeypatch):
@@ -64,6 +67,7 @@ def test_the_pool_acts_like_map(monkeypatch):
         both = zip(pooled(abs, range(-5, 0)), pooled(str, range(5)), strict=True)
         assert list(both) == [(5 - n, str(n)) for n in range(5)] and list(pooled(abs, [])) == []
         assert list(pooled(np.ndim, [1, 2])) == [0, 0]  # both workers load NumPy only now
+        assert list(pooled(os.getenv, ["VECLIB_MAXIMUM_THREADS"])) == ["1"]  # for Apple's BLAS
         for libraries in [threadpool_info(), *pooled(operator.call, [threadpool_info] * 2)]:
             assert all(library["num_threads"] == 1 for library in libraries)
             assert libraries or sys.platform == "darwin"  # Apple's BLAS is not listed

@@ -1,12 +1,10 @@
-"""A user's ASE calculator, whose copy in each worker has files and programs of its own."""
+"""A user's ASE calculator, of which each worker has a copy in a directory of its own."""
 
 import functools
 import multiprocessing
 import os
 import pickle
 import shutil
-import signal
-import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -30,16 +28,16 @@ def parts_of(calculator: Any) -> list[Any]:
     return parts
 
 
-class Lent:
-    """A worker is sent the calculator as it was when lent, and unpickles that once.
+class WorkerCalculator:
+    """A calculator, and the pickle of it that workers are sent. The pickle is never saved.
 
-    Many calculators can no longer be pickled after they have run. The pickle is never saved.
+    It is made at once, because many calculators can no longer be pickled after they have run.
     """
 
     def __init__(self, calculator: Any) -> None:
         self.calculator, self.parts = calculator, parts_of(calculator)
-        self.proven: bytes | None = None  # positions for which it has given forces
-        self.home: str | None = None  # in a worker, the directory that it runs in
+        self.directory = "."  # that it runs in
+        self.tested_positions: bytes | None = None  # the first for which it gave forces
         self.pickled: bytes | str
         try:
             self.pickled = pickle.dumps(calculator)
@@ -48,10 +46,10 @@ class Lent:
 
     @functools.cached_property
     def scratch(self) -> tempfile.TemporaryDirectory[str]:
-        """It holds the workers' directories, and is removed from here, since they may be killed."""
+        """The parent of the workers' directories. It is ours to remove, as they may be killed."""
         return tempfile.TemporaryDirectory(prefix="diffsim-", ignore_cleanup_errors=True)
 
-    def __deepcopy__(self, memo: Any) -> "Lent":
+    def __deepcopy__(self, memo: Any) -> "WorkerCalculator":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,17 +58,18 @@ class Lent:
                 f"the `calculator` cannot be sent to other processes ({self.pickled}); "
                 "give one that has not run yet, or set `workers` to 1"
             )
-        return _received, (self.scratch.name, self.pickled, self.proven)
+        return _worker_copy, (self.scratch.name, self.pickled, self.tested_positions)
 
 
 @functools.lru_cache(maxsize=8)
-def _received(scratch: str, pickled: bytes, proven: bytes | None) -> Lent:
-    lent = Lent(pickle.loads(pickled))
+def _worker_copy(scratch: str, pickled: bytes, tested_positions: bytes | None) -> WorkerCalculator:
+    copy = WorkerCalculator(pickle.loads(pickled))
     os.makedirs(scratch, exist_ok=True)  # an MPI rank may be on another machine
-    lent.proven, lent.home = proven, tempfile.mkdtemp(dir=scratch)
-    _move_in(lent.parts, Path(lent.home))
-    _end_programs_with_this_worker()
-    return lent
+    copy.tested_positions, copy.directory = tested_positions, tempfile.mkdtemp(dir=scratch)
+    _move_in(copy.parts, Path(copy.directory))
+    if os.name == "posix" and multiprocessing.parent_process() and os.getpgrp() != os.getpid():
+        os.setsid()  # a process group, so that the pool can end the calculator's programs too
+    return copy
 
 
 def _move_in(parts: list[Any], home: Path) -> None:
@@ -91,18 +90,3 @@ def _move_in(parts: list[Any], home: Path) -> None:
             with suppress(OSError):  # if the calculator needs it, its first call will say so
                 if file.is_file() and file.stat().st_size <= LARGEST_COPY:
                     shutil.copy(file, place)
-
-
-@functools.cache
-def _end_programs_with_this_worker() -> subprocess.Popen[bytes] | None:
-    """A worker ignores Ctrl-C and is killed instead, and the programs that it starts inherit the
-    first but not the second. So it leads a process group, in which a shell waits for the end of a
-    pipe that the worker alone holds, and then ends the group."""
-    deaf = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
-    if os.name != "posix" or multiprocessing.parent_process() is None or not deaf:
-        return None
-    if os.getpgrp() != os.getpid():
-        os.setsid()
-    script = "trap '' TERM; read _; kill -TERM 0; sleep 1; kill -KILL 0"
-    end, quiet = os.pipe()[0], subprocess.DEVNULL
-    return subprocess.Popen(["/bin/sh", "-c", script], stdin=end, stdout=quiet, stderr=quiet)
