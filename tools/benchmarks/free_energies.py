@@ -29,9 +29,10 @@ from recipe import MIRRORED, PAIRS, train
 from tempering import counted, tempered
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.free_energy import analyse
 from diffsim_tools.analysis.sides import Range, sides
-from diffsim_tools.analysis.surfaces import Grid, delta_f
+from diffsim_tools.analysis.surfaces import BINS, delta_f
 from diffsim_tools.dynamics.integrators import STEP
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.storage import load_case
@@ -163,7 +164,7 @@ def metadynamics(name: str, seed: int, out: Path) -> None:
         curve.append((seconds, delta_f(weights, side_of(xi), KT)))
         if seconds > rival.seconds:
             break
-    P = np.histogramdd(xi[:, :2], Grid(case, [0, 1]).edges, weights=weights)[0]
+    P = np.histogramdd(xi[:, :2], View.of(case, over=[0, 1]).edges(BINS), weights=weights)[0]
     summarise(out, curve=curve, histogram=P.tolist())
 
 

@@ -20,8 +20,10 @@ from diffsim_tools.case import Case
 from diffsim_tools.cli import main as diffsim
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.scripting import complete
 from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.training.evaluation import evaluate
+from diffsim_tools.workflows.result import evaluation_settings
 from diffsim_tools.workflows.train import new_run
 from langevin import KB
 
@@ -103,11 +105,8 @@ def ablation(part: str, name: str, out: Path) -> None:
     molecule, given = load_pair(*files_of(name, out))
     run = new_run(out, prepare(molecule, given))
     assert (recipe := run.state.recipe)
-    recipe.in_abf, recipe.budget, run.judged_replicas = part == "both", ABLATION_COST, 200
-    with run.working(Machine(1), overwrite=True):
-        run.train()
-        run.judge()
-    run.save_summary()
+    recipe.in_abf, recipe.budget = part == "both", ABLATION_COST
+    complete(run, Machine(1), overwrite=True, evaluation=evaluation_settings(run, replicas=200))
 
 
 def row(name: str, runs: list[dict[str, Any]]) -> list[str]:

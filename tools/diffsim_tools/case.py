@@ -1,4 +1,4 @@
-"""A system to train on, with the names that reports and figures need."""
+"""A system to train on or to sample, with what is known of it before any training."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,11 +18,26 @@ MODELS: dict[str, Any] = {kind.__name__: kind for kind in (MuellerBrown, Mueller
 
 
 class Saddle(NamedTuple):
-    """A first-order saddle of the potential."""
+    """A first-order saddle point of the potential."""
 
     x: np.ndarray  # (dof,)
     energy: float  # kcal/mol above the reactant's minimum
     mode: np.ndarray  # (dof,): the Hessian's one unstable eigenvector, of unit length
+
+
+class ReactionPath(NamedTuple):
+    """Points on the steepest-descent paths from the lowest saddles of a high barrier."""
+
+    frames: np.ndarray  # (points, dof), in no order
+    over: tuple[int, ...]  # the descriptors in which training keeps replicas near it
+
+
+class SaddleSearch(NamedTuple):
+    """What the search between the two structures of a molecule found."""
+
+    saddles: tuple[Saddle, ...] = ()  # of conformers, in both senses of rotation; the lowest first
+    path: ReactionPath | None = None
+    evaluations: int = 0  # of the forces, that it took
 
 
 @dataclass(frozen=True)
@@ -30,20 +45,15 @@ class Case:
     name: str
     system: System
     labels: tuple[str, ...]  # one for each descriptor
-    plane: tuple[int, int]  # the two descriptors that figures show
-    steps: int  # success is judged on trajectories of this length
+    plane: tuple[int, int]  # the two main descriptors, or one of them twice
+    steps: int  # within which a replica must reach the other well, to count as a success
     molecule: Molecule | None = None
-    structures: str | None = None  # a digest of the files' coordinates, to tell runs apart
-    walls: DistanceRestraint | None = None  # of a reaction; part of the system's potential
-    limits: np.ndarray | None = None  # (descriptors, 2): the range of figures and surfaces
-    saddles: tuple[Saddle, ...] = ()  # between two conformers, each way round, the lowest first
-    searched: int = 0  # the force evaluations that finding them took
-    route: np.ndarray | None = None  # (points, dof): the way over a tall barrier, in no order
-    guided: tuple[int, ...] = ()  # the descriptors in which a crossing keeps close to that
+    distance_restraint: DistanceRestraint | None = None  # of a reaction; part of `system.potential`
+    search: SaddleSearch = SaddleSearch()
 
     @classmethod
     def of_system(cls, system: System) -> "Case":
-        """A script's own, shown over the two descriptors in which its wells are furthest apart."""
+        """A case for a script's system. Its plane is where the wells are furthest apart."""
         a, b = system.wells
         first, second, *_ = [*np.argsort(-np.abs(difference(a.descriptor, a.mean, b.mean))), 0]
         labels = tuple(f"descriptor {n + 1}" for n in range(len(a.mean)))
@@ -58,17 +68,17 @@ class Case:
         return "rad" if self.descriptor.periodic else "Å"
 
     @cached_property
-    def isomer(self) -> IsomerRestraint | None:
-        """On the stereocentres and peptide bonds that the transition leaves alone."""
-        wells = self.system.wells
+    def isomer_restraint(self) -> IsomerRestraint | None:
+        """The restraint on the stereocentres and peptide bonds outside the transition."""
+        wells, on_path = self.system.wells, self.search.path.frames if self.search.path else None
         graph = self.molecule and BondGraph(self.molecule)
-        if not graph or not (held := graph.rigid_dihedrals(wells, self.route, LIMIT)):
+        if not graph or not (rigid := graph.rigid_dihedrals(wells, on_path, LIMIT)):
             return None
-        means = np.array([mean_of(held, held.at(well.frames).value) for well in wells])
-        return IsomerRestraint(Overtwist(mean_of(held, means)), held)  # so that neither feels it
+        means = np.array([mean_of(rigid, rigid.at(well.frames).value) for well in wells])
+        return IsomerRestraint(Overtwist(mean_of(rigid, means)), rigid)  # neither well feels it
 
     def restrained(self, dynamics: Langevin) -> System:
-        """The system to train or to sample on. A bias is judged without the restraint."""
+        """The system to train or to sample on. A bias is evaluated without this restraint."""
         U = self.system.potential
-        U = biased(U, self.isomer) if self.isomer else U
+        U = biased(U, self.isomer_restraint) if self.isomer_restraint else U
         return replace(self.system, potential=U, dynamics=dynamics)

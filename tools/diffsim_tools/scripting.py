@@ -1,20 +1,25 @@
-"""`diffsim train` for a script, which may bring any ASE calculator."""
+"""The sequence of a training run, for scripts and commands alike."""
 
+import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffsim_tools.figures.training import draw_run
+from diffsim import Settings
+from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.folders import choose_folder
 from diffsim_tools.runs.workers import Machine
-from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.training.recipe import spent
 from diffsim_tools.workflows.equilibrium import check_positive
-from diffsim_tools.workflows.train import announce, check_levels, new_run, resumed_run
+from diffsim_tools.workflows.result import Result, evaluate_run, evaluation_settings
+from diffsim_tools.workflows.run import Epoch, Run
+from diffsim_tools.workflows.train import announce, molecule_run
 
 PathLike = str | os.PathLike[str]
+
+log = logging.getLogger(__name__)
 
 
 def train_molecule(
@@ -34,7 +39,7 @@ def train_molecule(
     workers: int = 1,
     **forces: Any,
 ) -> dict[str, Any]:
-    """Train into the run folder `out`, judge and draw the result, and return its summary.
+    """Train into the run folder `out`, evaluate and draw the result, and return its summary.
 
     With `product` None, both structures are in the one file. `models` picks them, counted from 1.
     `keep_order` takes one molecule in two atom orders for a reaction. `forces` are the `topology`,
@@ -46,19 +51,50 @@ def train_molecule(
     check_positive(temperature=temperature, budget=budget)
     folder, machine = choose_folder("molecule", Path(out), overwrite, resume), Machine(workers)
     molecule, given = load_pair(reactant, product, models=models, keep_order=keep_order, **forces)
-    words = [[str(atom) for atom in row] for row in dihedral]
     announce(molecule, budget, machine)
-    if resume:
-        run = resumed_run(folder, molecule, given, words, budget, forces.get("calculator"))
-    else:
-        run = new_run(folder, prepare(molecule, given, words, temperature, seed), seed, budget)
-    if levelling_only:
-        check_levels(run)
-    with run.working(machine, overwrite):
-        run.train(abf_only=levelling_only)
-        if levelling_only:
-            return {"force_evaluations": spent(run.progress), "seconds": run.seconds}
-        run.judge()
-        draw_run(run)
-        run.save_summary()
-    return run.summary
+    run = molecule_run(
+        folder,
+        molecule,
+        given,
+        resume=resume,
+        dihedral=[[str(atom) for atom in row] for row in dihedral],
+        temperature=temperature,
+        seed=seed,
+        budget=budget,
+        calculator=forces.get("calculator"),
+    )
+    if result := complete(run, machine, overwrite=overwrite, abf_only=levelling_only):
+        return result.summary
+    return {"force_evaluations": spent(run.state.progress), "seconds": run.seconds}
+
+
+def complete(
+    run: Run,
+    machine: Machine,
+    *,
+    overwrite: bool = False,
+    abf_only: bool = False,
+    evaluation: Settings | None = None,
+    watch: Callable[[Iterator[Epoch]], Iterator[Epoch]] = iter,
+) -> Result | None:
+    """Train the run, evaluate its bias, draw it and write its summary. With `abf_only` it stops
+    after ABF, with no result. The epochs go through `watch`, which may show them."""
+    recipe, evaluation = run.state.recipe, evaluation or evaluation_settings(run)
+    if abf_only and not (recipe and (recipe.in_abf or recipe.flat_theta is not None)):
+        raise InputError(
+            "this run skips ABF, as the paper's training does; leave out `levelling_only`, "
+            "or start a new run with no `learning_rate`, `one_update` or `exact`"
+        )
+    with run.working(machine, overwrite, evaluation.replicas) as map:
+        for _ in watch(run.epochs(map, abf_only)):
+            pass
+        if abf_only:
+            return None
+        log.info(f"Evaluating on {evaluation.replicas} fresh replicas of {evaluation.steps} steps")
+        result = evaluate_run(run, evaluation, map)
+
+        from diffsim_tools.figures import training  # only now: workers need not load Matplotlib
+
+        training.draw_run(result)
+        result.save_summary()
+    return result

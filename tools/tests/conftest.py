@@ -50,8 +50,7 @@ def alanine_case(pdbs):
 @contextmanager
 def _given(case):
     with pytest.MonkeyPatch.context() as patch:
-        for module in "cli.train", "scripting":
-            patch.setattr(f"diffsim_tools.{module}.prepare", lambda *_: case)
+        patch.setattr("diffsim_tools.workflows.train.prepare", lambda *_: case)
         yield
 
 

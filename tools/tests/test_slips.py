@@ -247,7 +247,7 @@ def test_a_script_picks_two_conformers_of_one_file_and_a_solvent(tmp_path, monke
         np.testing.assert_allclose(given, wanted, atol=1e-4)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("diffsim_tools.scripting.prepare", stop)
+    monkeypatch.setattr("diffsim_tools.workflows.train.prepare", stop)
     with pytest.raises(KeyboardInterrupt):
         train_molecule(path, None, tmp_path / "run", models=(3, 2), dielectric=4.8)
     with pytest.raises(InputError, match="`temperature` is -20"):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from diffsim_tools.analysis.bins import framed
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import WORST, Gathered, doubts, equilibration, gaps, mixing
 from diffsim_tools.analysis.samples import Samples, effective_count
@@ -67,7 +67,7 @@ def analyse(
     """`evaluations` were spent in all, on ABF too. The `history` of ΔF takes as long again."""
     assert (record := gathered.record)
     ladder, states, size = gathered.hamiltonians, States.of_case(case), len(case.labels)
-    case, kT = framed(case, record.xi[:, :, ~ladder.hot].reshape(-1, size)), ladder.kT
+    unheated, kT = record.xi[:, :, ~ladder.hot].reshape(-1, size), ladder.kT
     discard, settled = equilibration(record, states)
     samples, share = gathered.samples(discard), discard / len(record.B)
     try:
@@ -89,7 +89,7 @@ def analyse(
             f"the error is over {most:.2g} kcal/mol: sample for longer, or give more `ladders`"
         )
 
-    grid = Grid(case, list(over) or telling(case))
+    grid = Grid(View.of(case, unheated, over or telling(case)))
     F = grid.surface(samples.xi, samples.weights, kT)
     rough = grid.surface(samples.xi, samples.weights, kT, fewest=0)
     details = {

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffsim import Langevin
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.channels import Channel
 from diffsim_tools.analysis.committor import Rank
 from diffsim_tools.analysis.display import html_table
@@ -21,7 +22,7 @@ class TransitionState(NamedTuple):
 
 @dataclass(frozen=True)
 class Mechanism:
-    case: Case  # with limits that take in the paths
+    view: View  # whose limits take in the paths
     bias: str  # that frames were sampled under: "spread" (the flat one), "windows" or "trained"
     dynamics: Langevin  # of the shots,
     states: States  # where they end,
@@ -37,6 +38,10 @@ class Mechanism:
     resting: np.ndarray | None  # where the shots in neither well gather, if they are many
     failures: int  # of the forces, in all stages
     force_evaluations: int
+
+    @property
+    def case(self) -> Case:
+        return self.view.case
 
     @property
     def transition_states(self) -> list[TransitionState]:
@@ -61,7 +66,7 @@ class Mechanism:
         """The two descriptors that say most: the first of the ranking, and what adds most to it."""
         first, *rest = self.ranking
         if not self.case.molecule:
-            return list(dict.fromkeys(self.case.plane))
+            return self.view.over
         if not rest:
             return [first.descriptor]
         return [first.descriptor, max(rest, key=lambda rank: rank.added).descriptor]

@@ -1,14 +1,12 @@
 """A mechanism as data, and in words."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
-from diffsim_tools.analysis.bins import bin_edges, centres, shown
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.channels import Channel
 from diffsim_tools.analysis.mechanism import Mechanism
-from diffsim_tools.case import Case
 from diffsim_tools.states import NEITHER, SIDES
 
 
@@ -78,10 +76,8 @@ def committor_of(counts: np.ndarray) -> float | None:
     return product / (reactant + product) if reactant + product > 3 * neither else None
 
 
-def plane_rows(case: Case, counts: np.ndarray) -> list[dict[str, Any]]:
-    over = shown(case)
-    names = [f"{case.labels[n]} ({case.unit})" for n in over]
-    points = itertools.product(*(centres(bin_edges(case, n, len(counts))).round(6) for n in over))
+def plane_rows(view: View, counts: np.ndarray) -> list[dict[str, Any]]:
+    names, points = view.headings(), view.points(len(counts)).round(6)
     return [
         {
             **dict(zip(names, point, strict=True)),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diffsim_tools.analysis.bins import framed
 from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import WORST, passages
 from diffsim_tools.analysis.samples import Samples, effective_count
@@ -58,7 +57,7 @@ def reweighted(
     block = np.arange(len(B)) * BLOCKS // len(B)
     samples = Samples(np.empty((len(B), 0)), xi, B[None] / kT, block)
     weights = samples.weights
-    side_of, basins = sides(framed(case, xi), basin, xi, weights, kT)
+    side_of, basins = sides(case, basin, xi, weights, kT)
     side = side_of(xi)
     found = samples.estimate(lambda weights: delta_f(weights, side, kT))
     crossings = _crossings(weights, side)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors import wrap
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.surfaces import Grid
 from diffsim_tools.case import Case
 from diffsim_tools.states import differing, progress
@@ -52,7 +53,7 @@ def sides(
 
     symmetry = getattr(case.descriptor, "symmetry", None)
     if not left_out(case, telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
-        grid = Grid(case, telling(case))
+        grid = Grid(View.of(case, xi, telling(case)))
         owner, _ = grid.flood(grid.surface(xi, weights, kT, fewest=0), kT)
         names = " and ".join(case.labels[index] for index in grid.over)
         words = f"each is what floods first from its well, on the surface over {names}"

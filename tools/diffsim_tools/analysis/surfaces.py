@@ -2,12 +2,10 @@
 
 import heapq
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
-from diffsim_tools.analysis.bins import bin_edges
-from diffsim_tools.case import Case
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.states import NEITHER, PRODUCT, REACTANT
 
 BINS = 48  # along each descriptor
@@ -18,11 +16,10 @@ APART = 2.0  # kT. A side basin's own pass must be this far under the barrier, t
 class Grid:
     """Bins over one or two of a case's descriptors."""
 
-    def __init__(self, case: Case, over: Sequence[int]) -> None:
-        self.case, self.over, self.periodic = case, list(over), case.descriptor.periodic
-        self.edges = [bin_edges(case, index, BINS) for index in over]
-        self.shape = (BINS,) * len(over)
-        self.wells = [int(self.locate(well.mean[None])[0]) for well in case.system.wells]
+    def __init__(self, view: View) -> None:
+        self.view, self.over, self.periodic = view, view.over, view.case.descriptor.periodic
+        self.edges, self.shape = view.edges(BINS), (BINS,) * len(view.over)
+        self.wells = [int(self.locate(well.mean[None])[0]) for well in view.case.system.wells]
 
     def locate(self, xi: np.ndarray) -> np.ndarray:
         """Each frame's bin as a flat index: the nearest, if it is off the grid."""

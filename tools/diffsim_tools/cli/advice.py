@@ -7,6 +7,7 @@ import numpy as np
 
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.workflows.result import Result
 from diffsim_tools.workflows.run import Run
 
 
@@ -20,11 +21,11 @@ def again(run: Run, options: argparse.Namespace, budget: float | None = None) ->
 
 def obstacle(case: Case) -> str:
     """The top of the route, or else the highest saddle."""
-    if not (case.molecule and case.saddles):
+    if not (case.molecule and case.search.saddles):
         return ""
-    top = case.saddles[-1]
-    if case.route is not None:
-        on_route = [s for s in case.saddles if (case.route == s.x).all(axis=1).any()]
+    top = case.search.saddles[-1]
+    if path := case.search.path:
+        on_route = [s for s in case.search.saddles if (path.frames == s.x).all(axis=1).any()]
         top = on_route[-1] if on_route else top
     text = f"The way leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
     if contact := BondGraph(case.molecule).tightest_contact(top.x):
@@ -49,9 +50,10 @@ def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
     return "\n".join(filter(None, lines))
 
 
-def flips(run: Run) -> list[str]:
+def flips(result: Result) -> list[str]:
     """A line for each dihedral of a peptide bond or a stereocentre that any replica flipped."""
-    assert run.case.molecule and run.case.isomer
-    counts = np.concatenate([side.flipped for side in run.after]).sum(axis=0)
-    rows = zip(counts, run.case.isomer.descriptor.atoms, strict=True)
-    return [f"    {count} at {run.case.molecule.label(row)}" for count, row in rows if count]
+    molecule, restraint = result.run.case.molecule, result.run.case.isomer_restraint
+    assert molecule and restraint
+    counts = np.concatenate([side.flipped for side in result.biased]).sum(axis=0)
+    rows = zip(counts, restraint.descriptor.atoms, strict=True)
+    return [f"    {count} at {molecule.label(row)}" for count, row in rows if count]

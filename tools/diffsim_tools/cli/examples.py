@@ -16,13 +16,13 @@ from diffsim_examples.example_helpers import Plane, draw_coordinate
 from diffsim_tools.case import Case
 from diffsim_tools.cli.commands import choose
 from diffsim_tools.cli.options import Parser, training_options, training_parser
-from diffsim_tools.cli.training import run_folder
+from diffsim_tools.cli.training import train_example
 from diffsim_tools.figures.maps import save
 from diffsim_tools.molecules.molecule import alanine_dipeptide
 from diffsim_tools.runs.files import write_json
 from diffsim_tools.runs.folders import choose_folder, clear
 from diffsim_tools.runs.workers import Machine
-from diffsim_tools.workflows.run import Run
+from diffsim_tools.workflows.result import Result
 
 
 def _training_flags(name: str, doc: str | None, argv: Sequence[str]) -> argparse.Namespace:
@@ -41,9 +41,8 @@ def _mb2d(argv: Sequence[str]) -> None:
     options = _training_flags("mb2d", mb2d.__doc__, argv)
     system, bias = mb2d.build(options.seed, **_temperature(options))
     case = Case("mb2d", system, ("x", "y"), mb2d.PLANE.columns, mb2d.STEPS)
-    with run_folder(case, bias, mb2d.PAPER if options.paper else mb2d.OURS, options) as run:
-        run.train()
-    report_coordinate(run, mb2d.PLANE)
+    result = train_example(case, bias, mb2d.PAPER if options.paper else mb2d.OURS, options)
+    report_coordinate(result, mb2d.PLANE)
 
 
 def _mb5d(argv: Sequence[str]) -> None:
@@ -51,9 +50,8 @@ def _mb5d(argv: Sequence[str]) -> None:
     paper_bias = bool(options.paper or options.paper_bias)
     system, bias = mb5d.build(options.seed, paper_bias, **_temperature(options))
     case = Case("mb5d", system, ("x1", "x2", "x3", "x4", "x5"), mb5d.PLANE.columns, mb5d.STEPS)
-    with run_folder(case, bias, mb5d.PAPER if options.paper else mb5d.OURS, options) as run:
-        run.train()
-    report_coordinate(run, mb5d.PLANE)
+    result = train_example(case, bias, mb5d.PAPER if options.paper else mb5d.OURS, options)
+    report_coordinate(result, mb5d.PLANE)
 
 
 def _alanine(argv: Sequence[str]) -> None:
@@ -66,19 +64,18 @@ def _alanine(argv: Sequence[str]) -> None:
         settings, dynamics = alanine.PAPER, None
     else:
         settings, dynamics = alanine.OURS, alanine.with_equal_masses(system).dynamics
-    with run_folder(case, bias, settings, options, dynamics) as run:
-        run.train()
+    train_example(case, bias, settings, options, dynamics)
 
 
-def report_coordinate(run: Run, plane: Plane) -> None:
+def report_coordinate(result: Result, plane: Plane) -> None:
     """Learn a coordinate from a finished Müller–Brown run with the VAE, then print and draw it."""
-    paths = np.concatenate([side.xi for side in run.after])
+    run, paths = result.run, np.concatenate([side.xi for side in result.biased])
     try:
         found = learn_coordinate(paths, plane.columns, run.settings.seed)
     except ValueError as error:
         return print(f"No VAE coordinate, as {error}; raise --evaluation-steps")
-    run.summary["vae_rank_correlation"] = found.correlation
-    run.save_summary()
+    result.summary["vae_rank_correlation"] = found.correlation
+    result.save_summary()
     print(f"VAE coordinate: rank correlation {found.correlation:.3f} with the minimum-energy path")
     save(draw_coordinate(run.case.system, plane, run.bias, found), run.folder / "coordinate.png")
 

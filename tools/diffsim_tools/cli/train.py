@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from diffsim_tools.cli.options import training_options, training_parser
-from diffsim_tools.cli.training import show_levelling, shown
+from diffsim_tools.cli.training import train_and_report
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.engines.named import FORMS
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
-from diffsim_tools.setup.prepare import prepare
-from diffsim_tools.workflows.train import announce, check_levels, new_run, resumed_run
+from diffsim_tools.workflows.train import announce, molecule_run
 
 HELP = """Train a bias that carries a small molecule between two structures, both ways.
 
@@ -35,9 +34,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--multiplicity", int, 1, 99, "2S + 1 (default: the file's, or 1)")
     text = "four atoms to bias, by number from 1 or by name (ALA2:CA); repeat it for each dihedral"
     parser.add_argument("--dihedral", nargs="+", action="append", metavar="ATOM", help=text)
-    text = "force evaluations that training may spend (default: 1e7, or less for dear forces)"
+    text = "force evaluations that training may spend (default: 1e7, or less for expensive forces)"
     parser.number("--budget", float, 1000, 1e15, text, metavar="N")
-    parser.switch("--levelling-only", "stop after the first stage, which is all free-energy needs")
+    parser.switch(
+        "--levelling-only", "stop after the first stage (ABF), which is all free-energy needs"
+    )
     options = training_options("molecule", parser.parse_intermixed_args(argv))
     options.command = ["diffsim", "train", *(argv or [])]
     return options
@@ -50,19 +51,21 @@ def main(argv: Sequence[str] | None) -> None:
     molecule, given = load_pair(options.reactant, options.product, **choices)
     if isinstance(U := molecule.potential, EnginePotential) and options.backend == "cupy":
         raise InputError(f"{U.engine.name} runs on the CPU alone; use --backend numpy")
-    dihedral, budget = options.dihedral or [], options.budget and int(options.budget)
+    budget = options.budget and int(options.budget)
     announce(molecule, budget, options.machine)
-    if options.resume:
-        run = resumed_run(options.out, molecule, given, dihedral, budget, options.calculator)
-    else:
-        case = prepare(molecule, given, dihedral, options.temperature or 300.0, options.seed)
-        run = new_run(options.out, case, options.seed, budget)
+    run = molecule_run(
+        options.out,
+        molecule,
+        given,
+        resume=options.resume,
+        dihedral=options.dihedral or [],
+        temperature=options.temperature or 300.0,
+        seed=options.seed,
+        budget=budget,
+        calculator=options.calculator,
+    )
     if recipe := run.state.recipe:
         recipe.stops = options.epochs is None
         if not options.resume and (options.learning_rate or options.one_update or options.exact):
             recipe.in_abf = False  # those flags ask about the paper's training
-    if options.levelling_only:
-        check_levels(run)
-        return show_levelling(run, options)
-    with shown(run, options):
-        run.train()
+    train_and_report(run, options, bool(options.levelling_only))

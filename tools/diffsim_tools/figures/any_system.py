@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +9,14 @@ import numpy as np
 from bias import Bias
 from descriptors import Coordinates, Internal, Selection, difference, mean_of
 from diffsim import BlowUp, System
-from diffsim_tools.analysis.bins import in_pieces
+from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.errors import InputError
 from diffsim_tools.figures.maps import can_slice
 from diffsim_tools.figures.sampled import draw_bias, draw_density, draw_mean, draw_potential
+from diffsim_tools.states import widths
 from langevin import STRETCH
 
 FRAMES = 1000  # about as many are kept of each replica, however long it runs
@@ -53,23 +53,23 @@ def plot(
     if bias is not None:
         xi, energy = _sample(system, bias, steps, replicas, seed)
         samples["With the bias"] = xi
-    case = _case_of(system, np.concatenate(list(samples.values())), names)
+    view = _view_of(system, np.concatenate(list(samples.values())), names)
 
     paths = [folder / "density.png", folder / ("potential.png" if bias is None else "bias.png")]
-    draw_density(case, samples, paths[0])
+    draw_density(view, samples, paths[0])
     if bias is not None:
-        draw_bias(case, bias, xi, energy, paths[1])
-    elif can_slice(case):
-        draw_potential(case, paths[1])
+        draw_bias(view, bias, xi, energy, paths[1])
+    elif can_slice(view.case):
+        draw_potential(view, paths[1])
     else:
-        draw_mean(case, xi, energy, "Mean U₀, where sampled", paths[1])
+        draw_mean(view, xi, energy, "Mean U₀, where sampled", paths[1])
     return paths
 
 
-def _case_of(system: System, xi: np.ndarray, labels: tuple[str, ...]) -> Case:
-    """A case whose plane and limits show both wells and the rows of descriptors `xi`."""
+def _view_of(system: System, xi: np.ndarray, labels: tuple[str, ...]) -> View:
+    """A view that shows both wells and the rows of descriptors `xi`."""
     descriptor, means = system.wells[0].descriptor, np.array([w.mean for w in system.wells])
-    width = np.sqrt(sum(np.diag(np.linalg.inv(well.precision)) for well in system.wells) / 2)
+    width = widths(system.wells)
     gap = difference(descriptor, means[1], means[0])
     spread = (difference(descriptor, xi, mean_of(descriptor, xi)) ** 2).mean(axis=0)
     farthest = np.argsort(-(spread + (gap / 2) ** 2) / width**2)[:2]
@@ -82,7 +82,7 @@ def _case_of(system: System, xi: np.ndarray, labels: tuple[str, ...]) -> Case:
         margin = 0.25 * np.linalg.norm((gap / width)[farthest]) * width
         low = np.minimum(low, means.min(axis=0) - margin)
         high = np.maximum(high, means.max(axis=0) + margin)
-    return replace(case, limits=np.stack([low, high], axis=1))
+    return View(case, sorted(set(case.plane)), np.stack([low, high], axis=1))
 
 
 def _sample(

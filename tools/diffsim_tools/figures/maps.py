@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from descriptors import Coordinates, Selection, difference, wrap
 from diffsim import Well
-from diffsim_tools.analysis.bins import bin_edges, centres, in_pieces, plane_points, shown
+from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.case import Case
 from diffsim_tools.figures.labels import find_fonts, name_axis
 from diffsim_tools.runs.files import atomic
@@ -48,18 +48,18 @@ def can_slice(case: Case) -> bool:
     return not case.molecule and isinstance(case.descriptor, Coordinates | Selection)
 
 
-def sliced(case: Case, potential: Potential) -> np.ndarray:
+def sliced(view: View, potential: Potential) -> np.ndarray:
     """The energy over the figure's plane or line, which passes through both wells."""
     with np.errstate(all="ignore"):  # the margins may reach where a potential is not defined
-        energy = in_pieces(potential.energy, plane_points(case, POINTS))
-    return np.where(np.isfinite(energy), energy, np.nan).reshape([POINTS] * len(shown(case)))
+        energy = in_pieces(potential.energy, view.positions(POINTS))
+    return np.where(np.isfinite(energy), energy, np.nan).reshape([POINTS] * len(view.over))
 
 
-def energy_range(case: Case, U: np.ndarray) -> tuple[float, float]:
+def energy_range(view: View, U: np.ndarray) -> tuple[float, float]:
     """The part of a slice worth showing: from the lower well up to twice the barrier."""
+    axes = np.array(view.axes(POINTS))
     reactant, product = (
-        tuple(np.abs(centres(bin_edges(case, n, POINTS)) - w.mean[n]).argmin() for n in shown(case))
-        for w in case.system.wells
+        tuple(np.abs(axes - w.mean[view.over, None]).argmin(axis=1)) for w in view.case.system.wells
     )
     # Flood the slice, and find by bisection the level at which the two wells join.
     levels = np.sort(U[np.isfinite(U)])
@@ -69,16 +69,15 @@ def energy_range(case: Case, U: np.ndarray) -> tuple[float, float]:
         lakes = ndimage.label(U <= levels[middle])[0]
         dry, wet = (dry, middle) if lakes[reactant] == lakes[product] != 0 else (middle, wet)
     low = float(np.fmin(U[reactant], U[product]))
-    return low, low + max(2 * (levels[wet] - low), 5 * KB * case.system.dynamics.temperature)
+    return low, low + max(2 * (levels[wet] - low), 5 * KB * view.case.system.dynamics.temperature)
 
 
-def draw_contours(ax: Any, case: Case) -> None:
-    """U₀ as thin lines, if the case has it over its plane."""
-    if can_slice(case):
-        U = sliced(case, case.system.potential)
-        x, y = (centres(bin_edges(case, index, POINTS)) for index in case.plane)
-        levels = MaxNLocator(10).tick_values(*energy_range(case, U))
-        ax.contour(x, y, U.T, levels, colors="0.4", linewidths=0.5, linestyles="-")
+def draw_contours(ax: Any, view: View) -> None:
+    """U₀ as thin lines, if the view is of the case's plane and that can be sliced."""
+    if can_slice(view.case) and tuple(view.over) == view.case.plane:
+        U = sliced(view, view.case.system.potential)
+        levels = MaxNLocator(10).tick_values(*energy_range(view, U))
+        ax.contour(*view.axes(POINTS), U.T, levels, colors="0.4", linewidths=0.5, linestyles="-")
 
 
 def _place_of(well: Well) -> np.ndarray:
@@ -113,30 +112,18 @@ def mark_wells(ax: Any, case: Case, over: Sequence[int], places: Any = None) -> 
             ax.text(*place, 0.95, text, transform=ax.get_xaxis_transform(), **style)
 
 
-def draw_map(
-    ax: Any,
-    case: Case,
-    values: np.ndarray,
-    title: str,
-    unit: str,
-    over: Sequence[int] | None = None,
-    **style: Any,
-) -> None:
+def draw_map(ax: Any, view: View, values: np.ndarray, title: str, unit: str, **style: Any) -> None:
     """`values` on a grid of bins, blank where they are NaN: in colour over two descriptors, and
     as a curve over one. `vmin` and `vmax` in `style` bound the colours or the curve's axis."""
-    over = list(dict.fromkeys(over or case.plane))
-    if len(over) == 1:
-        curve = values.diagonal() if values.ndim == 2 else values  # binned against itself
-        edges = bin_edges(case, over[0], len(curve))
-        ax.plot(centres(edges), curve, ".-", markersize=3)
-        ax.set(xlim=edges[[0, -1]], ylabel=unit)
+    edges = view.edges(len(values))
+    if len(view.over) == 1:
+        ax.plot(view.axes(len(values))[0], values, ".-", markersize=3)
+        ax.set(xlim=edges[0][[0, -1]], ylabel=unit)
         low, high = style.get("vmin"), style.get("vmax")
         if low is not None and high is not None and high > low:
             ax.set_ylim(low - 0.05 * (high - low), high + 0.12 * (high - low))  # room for R and P
     else:
-        grid = [bin_edges(case, n, bins) for n, bins in zip(over, values.shape, strict=True)]
-        ax.figure.colorbar(ax.pcolormesh(*grid, values.T, **style), ax=ax, label=unit)
-        if tuple(over) == case.plane:
-            draw_contours(ax, case)
-    mark_wells(ax, case, over)
+        ax.figure.colorbar(ax.pcolormesh(*edges, values.T, **style), ax=ax, label=unit)
+        draw_contours(ax, view)
+    mark_wells(ax, view.case, view.over)
     ax.set_title(title, pad=9)  # clear of a mark on the edge

@@ -57,7 +57,7 @@ def _draw_plane(ax: Any, m: Mechanism) -> None:
         arrived = m.plane[..., :NEITHER].sum(axis=2)
         q = m.plane[..., PRODUCT] / np.where(arrived > 3 * m.plane[..., NEITHER], arrived, np.nan)
         title = "Committor" + (", on a slice through both wells" if len(case.labels) > 2 else "")
-        maps.draw_map(ax, case, q, title, "chance of reaching P first", **SCALE)
+        maps.draw_map(ax, m.view, q, title, "chance of reaching P first", **SCALE)
     else:
         points, stuck = _folded(m, m.xi)[:, over], m.counts[:, NEITHER] > 0
         for rows, colour, name in (

@@ -22,20 +22,18 @@ def surface_figure(found: FreeEnergy, title: str = "Free energy") -> Figure:
         float(np.nanmax(found.surface, initial=1)),
         1.5 * max(found.details["barrier_forward"] or np.inf, 5),
     )
-    draw_map(
-        ax, found.grid.case, found.surface, title, "F (kcal/mol)", found.grid.over, vmin=0, vmax=top
-    )
+    draw_map(ax, found.grid.view, found.surface, title, "F (kcal/mol)", vmin=0, vmax=top)
     return figure
 
 
 def draw_comparison(found: Comparison, path: Path) -> None:
     """The paper's Figure 5, with our reweighted surface as a third panel."""
     figure, axes = panels(3)
-    draw_map(axes[0], found.case, found.mean_bias, "Mean bias", "kcal/mol", cmap="viridis_r")
+    draw_map(axes[0], found.view, found.mean_bias, "Mean bias", "kcal/mol", cmap="viridis_r")
     ours = "Reweighted from the bias" + ("" if found.reliable else ":\nPOORLY SAMPLED")
     for ax, surface, title in (
         (axes[1], found.surface, "Metadynamics"),
         (axes[2], found.reweighted, ours),
     ):
-        draw_map(ax, found.case, surface, title, "free energy (kcal/mol)", vmin=0, vmax=14)
+        draw_map(ax, found.view, surface, title, "free energy (kcal/mol)", vmin=0, vmax=14)
     save(figure, path)

@@ -3,38 +3,39 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from diffsim_tools.analysis.bins import framed, in_pieces
+from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.figures.labels import is_angle
 from diffsim_tools.figures.maps import legend_below, panels, save
 from diffsim_tools.figures.sampled import draw_bias, draw_density
 from diffsim_tools.training.evaluation import filmed, sampled
-from diffsim_tools.workflows.run import Run
+from diffsim_tools.workflows.result import Result
 
 
-def draw_run(run: Run) -> None:
-    _draw_training(run)
-    before, after = sampled(run.before), sampled(run.after)
-    case = framed(run.case, after)
-    samples = {"Before training": before, "After training": after}
-    draw_density(case, samples, run.folder / "density.png")
-    draw_bias(case, run.bias, *_bias_at_frames(run), run.folder / "bias.png")
+def draw_run(result: Result) -> None:
+    _draw_training(result)
+    run, after = result.run, sampled(result.biased)
+    view, (xi, B) = View.of(run.case, after), _bias_at_frames(result)
+    samples = {"Before training": sampled(result.unbiased), "After training": after}
+    draw_density(view, samples, run.folder / "density.png")
+    draw_bias(view, run.bias, xi, B, run.folder / "bias.png")
 
 
-def _bias_at_frames(run: Run) -> tuple[np.ndarray, np.ndarray]:
+def _bias_at_frames(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The wells' descriptors and B, at frames of the biased replicas."""
-    bias, descriptor, probe = run.bias, run.case.descriptor, run.system.wells[0].frames[:8]
+    case, bias = result.run.case, result.run.bias
+    descriptor, probe = case.descriptor, case.system.wells[0].frames[:8]
     if np.array_equal(bias.descriptor.at(probe).value, descriptor.at(probe).value):
-        xi = sampled(run.after)
+        xi = sampled(result.biased)
         return xi, in_pieces(bias.f.energy, xi)
     # A bias on other descriptors needs positions, which are kept of only a few replicas.
-    x = np.concatenate([film for side in run.after for film in filmed(side)])
+    x = np.concatenate([film for side in result.biased for film in filmed(side)])
     return in_pieces(lambda x: descriptor.at(x).value, x), in_pieces(bias.energy, x)
 
 
-def _draw_training(run: Run) -> None:
-    figure, (left, right) = panels(2)
+def _draw_training(result: Result) -> None:
+    run, (figure, (left, right)) = result.run, panels(2)
     epochs = [row["epoch"] for row in run.history]
-    settings, angle = run.summary["settings"], is_angle(run.case)
+    settings, angle = result.summary["settings"], is_angle(run.case)
     unit, scale = ("degrees", np.degrees(1) ** settings["power"]) if angle else (run.case.unit, 1)
     for name in ["forward"] if run.state.recipe else ["forward", "start"]:
         loss = [scale * row[f"loss_{name}"] for row in run.history]

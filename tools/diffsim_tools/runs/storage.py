@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import MODELS, Case, Saddle
+from diffsim_tools.case import MODELS, Case, ReactionPath, Saddle, SaddleSearch
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
@@ -116,7 +115,7 @@ def load_levelled(folder: Path) -> Bias | None:
 
 
 def save_case(folder: Path, case: Case) -> None:
-    system, (reactant, product) = case.system, case.system.wells
+    system, (reactant, product), path = case.system, case.system.wells, case.search.path
     meta = {
         "name": case.name,
         "labels": case.labels,
@@ -124,18 +123,20 @@ def save_case(folder: Path, case: Case) -> None:
         "steps": case.steps,
         "potential": type(system.potential).__name__,
         "molecule": case.molecule and case.molecule.to_json(),
-        "walls": case.walls and case.walls.to_json(),
+        "walls": case.distance_restraint and case.distance_restraint.to_json(),
         "dynamics": describe_dynamics(system.dynamics),
         "quantile": reactant.quantile,
-        "searched": case.searched,
-        "guided": case.guided,
+        "searched": case.search.evaluations,
+        "guided": path.over if path else (),
         **_describe(case.descriptor),
     }
     arrays = {"reactant": reactant.frames, "product": product.frames}
     for part in Saddle._fields:
-        arrays[f"saddle_{part}"] = np.array([getattr(saddle, part) for saddle in case.saddles])
-    if case.route is not None:
-        arrays["route"] = case.route
+        arrays[f"saddle_{part}"] = np.array(
+            [getattr(saddle, part) for saddle in case.search.saddles]
+        )
+    if path:
+        arrays["route"] = path.frames
     write_npz(folder / "system.npz", meta, **arrays)
 
 
@@ -143,22 +144,27 @@ def load_case(folder: Path, calculator: Any = None) -> Case:
     with reading(folder / "system.npz") as (meta, arrays):
         molecule = meta["molecule"] and Molecule.from_json(meta["molecule"], calculator)
         potential = molecule.potential if molecule else MODELS[meta["potential"]]()
-        if walls := meta.get("walls") and DistanceRestraint.from_json(meta["walls"]):
-            potential = Sum(potential, walls)
-        dynamics = dynamics_from(meta["dynamics"])
+        if restraint := meta.get("walls") and DistanceRestraint.from_json(meta["walls"]):
+            potential = Sum(potential, restraint)
         reactant, product = (
             Well(arrays[name], _descriptor(meta), meta["quantile"])
             for name in ("reactant", "product")
         )
-        system = System(potential, dynamics, (reactant, product))
-        labels, plane = tuple(meta["labels"]), tuple(meta["plane"])
-        case = Case(meta["name"], system, labels, plane, meta["steps"], molecule, walls=walls)
-        parts = zip(*(arrays.get(f"saddle_{part}", ()) for part in Saddle._fields), strict=True)
-        saddles = tuple(Saddle(x, float(energy), mode) for x, energy, mode in parts)
-        case = replace(case, saddles=saddles, searched=int(meta.get("searched", 0)))
-        guided = np.arange(len(labels))[meta.get("guided", [])].tolist()
-        return (
-            replace(case, route=arrays["route"], guided=tuple(guided))
-            if "route" in arrays
-            else case
+        return Case(
+            name=meta["name"],
+            system=System(potential, dynamics_from(meta["dynamics"]), (reactant, product)),
+            labels=tuple(meta["labels"]),
+            plane=tuple(meta["plane"]),
+            steps=meta["steps"],
+            molecule=molecule,
+            distance_restraint=restraint,
+            search=_search(meta, arrays),
         )
+
+
+def _search(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> SaddleSearch:
+    parts = zip(*(arrays.get(f"saddle_{part}", ()) for part in Saddle._fields), strict=True)
+    saddles = tuple(Saddle(x, float(energy), mode) for x, energy, mode in parts)
+    over = np.arange(len(meta["labels"]))[meta.get("guided", [])]  # raises if one is out of range
+    path = ReactionPath(arrays["route"], tuple(over.tolist())) if "route" in arrays else None
+    return SaddleSearch(saddles, path, int(meta.get("searched", 0)))

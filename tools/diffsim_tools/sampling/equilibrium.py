@@ -59,7 +59,7 @@ class Sampler:
         # Flatter than in training, where few differ: a walker gathers γ kT/2 of strain in each.
         gamma = LEAST_GAMMA * float(np.clip(4 / differing(self.system.wells).sum(), 1, 2))
         abf = Abf(*parts, self.backend, 0.5, gamma, tube_of(self.case))
-        abf = replace(abf, bounded=True, walls=self.case.walls)
+        abf = replace(abf, bounded=True, walls=self.case.distance_restraint)
         driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()

@@ -10,7 +10,7 @@ from array_module import place
 from bookkeeping import Map
 from descriptors import describe, mean_of
 from diffsim import Langevin
-from diffsim_tools.analysis.bins import framed, plane_points
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.channels import (
     Channel,
     Ruler,
@@ -96,9 +96,9 @@ def study(
         weight *= direct or 1
         channels, no_shares = with_shares(channels, ruler, paths, weight, group, stay, flat)
 
-    case, xi = framed(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
+    view, xi = View.of(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
     return Mechanism(
-        case=case,
+        view=view,
         bias="windows" if sampler.ladder.windows else "spread" if flat else "trained",
         dynamics=shooter.dynamics,
         states=shooter.states,
@@ -109,7 +109,7 @@ def study(
         channels=channels,
         no_shares=no_shares,
         stepwise=None if direct is None else 1 - direct,
-        plane=None if case.molecule else _plane(fire, case, slid.top, math.ceil(24 * effort)),
+        plane=None if case.molecule else _plane(fire, view, slid.top, math.ceil(24 * effort)),
         outcomes=(both.sides.ravel() == np.array([0, 1, NEITHER, LOST])[:, None]).sum(axis=1),
         resting=_resting(both, ruler) if undecided else None,
         failures=sampler.fire.lost + fire.lost,
@@ -193,13 +193,13 @@ def _test(fire: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _plane(fire: Shooting, case: Case, barrier: np.ndarray, pairs: int) -> np.ndarray:
+def _plane(fire: Shooting, view: View, barrier: np.ndarray, pairs: int) -> np.ndarray:
     """Shots from every point of the plane that is not far above the frames `barrier`."""
-    x, U = plane_points(case, BINS), case.system.potential
+    x, U = view.positions(BINS), view.case.system.potential
     low = U.energy(x) < np.median(U.energy(barrier)) + 5 * KB * fire.shooter.dynamics.temperature
     counts = np.zeros((len(x), 3), int)
     counts[low] = fire.counts(x[low], pairs)
-    return counts.reshape(*[BINS] * len(set(case.plane)), 3)
+    return counts.reshape(*[BINS] * len(view.over), 3)
 
 
 def _resting(shots: Shots, ruler: Ruler) -> np.ndarray:

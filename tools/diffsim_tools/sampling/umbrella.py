@@ -63,7 +63,7 @@ class PlaceWindows:
     def step(self, map: Map) -> None:
         """Take the saddles from the lowest up, until their paths join the wells, and a few more."""
         paths, highest, spent = list[Descent](), math.inf, 0
-        for saddle in self.case.saddles:
+        for saddle in self.case.search.saddles:
             if saddle.energy < highest:
                 back, on = (self._descend(saddle, way) for way in (-1, 1))
                 x = np.concatenate([back.x[::-1], on.x])

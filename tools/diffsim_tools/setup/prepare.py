@@ -1,10 +1,8 @@
 """From two structures of a molecule to a case: its descriptors, its wells and any restraint."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from array_module import place
 from descriptors import Descriptor, Dihedrals, Distances, difference
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import Case
+from diffsim_tools.case import Case, ReactionPath, SaddleSearch
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
@@ -32,10 +30,6 @@ from potentials import Potential, Sum
 WARMING, WELL_STEPS = 1000, 3000  # steps that are left out of a well, and steps in all
 
 log = logging.getLogger(__name__)
-
-
-def digest_of(given: np.ndarray) -> str:
-    return hashlib.sha256(np.round(given + 0.0, 3).tobytes()).hexdigest()
 
 
 def prepare(
@@ -58,9 +52,9 @@ def prepare(
             "`dihedral`, and the distances that change are used"
         )
     if reaction.changed:
-        descriptor, found = _reacting(reaction, graph, KB * temperature)
+        descriptor, search = _reacting(reaction, graph, KB * temperature)
     else:
-        descriptor, found = _explored(Pair(graph, minima), rows, KB * temperature)
+        descriptor, search = _explored(Pair(graph, minima), rows, KB * temperature)
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
@@ -70,30 +64,29 @@ def prepare(
     potential: Potential = molecule.potential
     walls = None
     if reaction.changed:
-        passed = [found["route"]] if "route" in found else []
+        passed = [search.path.frames] if search.path else []
         walls = reaction.restraint(np.concatenate([*(well.frames for well in wells), *passed]))
         potential = Sum(potential, walls)
         _log_walls(molecule, walls)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
     system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
-    case = Case("molecule", system, labels, plane, STEPS, molecule, digest_of(given), walls)
-    return replace(case, **found)
+    return Case("molecule", system, labels, plane, STEPS, molecule, walls, search)
 
 
-def _reacting(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, dict[str, Any]]:
+def _reacting(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, SaddleSearch]:
     """As `_explored`, for structures whose bonds differ."""
     log.info("Looking for the saddle between the two structures")
     search = Search(graph.molecule.potential, graph, reaction.minima, reacts=True)
     route = route_of_reaction(reaction, search, kT)
-    rows, found = route.rows if route else reaction.distances(), dict[str, Any]()
+    rows, path = route.rows if route else reaction.distances(), None
     if route:
         log.info(f"The barrier is about {route.scans[0].height:.1f} kcal/mol")
-        found = {"route": route.frames, "guided": tuple(range(len(rows)))}
-    return Distances(rows, reaction.count), {**found, "searched": search.evaluations}
+        path = ReactionPath(route.frames, tuple(range(len(rows))))
+    return Distances(rows, reaction.count), SaddleSearch((), path, search.evaluations)
 
 
-def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, dict[str, Any]]:
+def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, SaddleSearch]:
     """The descriptors, and what the case keeps of the search for saddles."""
     log.info("Looking for the saddles between the two structures")
     search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
@@ -102,13 +95,12 @@ def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals,
         label = pair.graph.molecule.label(ways[0].rows[0])
         log.info(f"The barrier in {label} is about {ways[0].height:.1f} kcal/mol")
     route = route_of(pair, scans, search, kT)
-    descriptor, found = _dihedrals(pair, given, route.rows if route else []), dict[str, Any]()
+    descriptor, path = _dihedrals(pair, given, route.rows if route else []), None
     if route:
-        found = {"route": route.frames, "guided": route.among(descriptor)}
-        scans = [*scans, route.scans]
+        path, scans = route.over(descriptor), [*scans, route.scans]
     met = {id(saddle) for ways in scans for scan in ways for saddle in scan.saddles}
     saddles = tuple(saddle for saddle in search.found if id(saddle) in met)
-    return descriptor, {**found, "saddles": saddles, "searched": search.evaluations}
+    return descriptor, SaddleSearch(saddles, path, search.evaluations)
 
 
 def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihedrals:

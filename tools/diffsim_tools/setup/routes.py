@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors import Dihedrals, Distances, difference
-from diffsim_tools.case import Case
-from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.pairs import relax
+from diffsim_tools.case import ReactionPath
 from diffsim_tools.setup.dihedrals import TURNED, Pair, dihedrals_of
-from diffsim_tools.setup.motions import NONE, RARE, motions_of, scanned
+from diffsim_tools.setup.motions import NONE, RARE, motions_of
 from diffsim_tools.setup.passes import Slope, across, revealing
 from diffsim_tools.setup.reactions import Reaction
 from diffsim_tools.setup.saddles import Motion, Scan, Search
 from diffsim_tools.states import progress
-from langevin import KB
 
 TALL = 14.0  # kT above the higher minimum. Under that, heat alone finds the way.
 TALL_FLIP = 25.0  # for a ring. It has more passes than scans find, and a route shuts out the rest.
@@ -27,10 +24,11 @@ class Route(NamedTuple):
     rows: list[list[int]]  # the descriptors in which a crossing keeps close to them
     scans: list[Scan]  # that were made for it
 
-    def among(self, descriptor: Dihedrals) -> tuple[int, ...]:
-        """Which of these dihedrals, which may be a user's, are about the same axes as its own."""
-        axes = [set(row[1:3]) for row in self.rows]
-        return tuple(n for n, row in enumerate(descriptor.atoms) if set(row[1:3]) in axes)
+    def over(self, descriptor: Dihedrals) -> ReactionPath:
+        """The path over those of these dihedrals, which may be a user's, that share its bonds."""
+        bonds = [set(row[1:3]) for row in self.rows]
+        shared = (n for n, row in enumerate(descriptor.atoms) if set(row[1:3]) in bonds)
+        return ReactionPath(self.frames, tuple(shared))
 
 
 def route_of(pair: Pair, scans: list[list[Scan]], search: Search, kT: float) -> Route | None:
@@ -82,20 +80,6 @@ def route_of_reaction(reaction: Reaction, search: Search, kT: float) -> Route | 
 def _is_tall(scan: Scan, floor: float, kT: float) -> bool:
     several_bonds = len({frozenset(row[1:3]) for row in scan.rows}) > 1
     return bool(floor + (TALL_FLIP if several_bonds else TALL) * kT < scan.height < np.inf)
-
-
-def with_route(case: Case) -> Case:
-    """A run folder from before routes were kept needs one if it has two dihedrals about a bond."""
-    descriptor, molecule = case.descriptor, case.molecule
-    if case.searched or not molecule or not isinstance(descriptor, Dihedrals):
-        return case
-    if len({frozenset(row[1:3]) for row in descriptor.atoms}) == len(descriptor.atoms):
-        return case
-    minima = np.array([relax(molecule.potential, well.frames[0]) for well in case.system.wells])
-    graph, kT = BondGraph(molecule), KB * case.system.dynamics.temperature
-    search = Search(molecule.potential, graph, minima)
-    route = route_of(*scanned(Pair(graph, minima), search, kT), search, kT)
-    return replace(case, route=route.frames, guided=route.among(descriptor)) if route else case
 
 
 def _dragged(pair: Pair, frames: np.ndarray) -> list[list[int]]:

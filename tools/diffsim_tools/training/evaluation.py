@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
 
     arrived: np.ndarray
     returned: np.ndarray
-    flipped: np.ndarray  # (replicas, dihedrals of `Case.isomer`)
+    flipped: np.ndarray  # (replicas, dihedrals of `Case.isomer_restraint`)
     lost: np.ndarray  # to a force that failed
     xi: np.ndarray  # (replicas, frames, descriptors); NaN once a replica is lost or stopped
     films: np.ndarray  # an array of (frames, dof) for a few replicas, and else None
@@ -46,7 +46,7 @@ def evaluate(
     Training counts epochs from 1, so epoch 0 has noise of its own.
     """
     replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0))
-    task = partial(_block, case.system, bias, settings, case.isomer, until)
+    task = partial(_block, case.system, bias, settings, case.isomer_restraint, until)
     both = in_blocks(task, replicas, settings.block, (settings.seed, 0), map)
     return [take(both, replicas.goal == goal) for goal in (PRODUCT, REACTANT)]
 

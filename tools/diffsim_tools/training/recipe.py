@@ -134,7 +134,7 @@ class Training:
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
         sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
         abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
-        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.walls)
+        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.distance_restraint)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
@@ -258,7 +258,8 @@ class Training:
             "loss_forward": float(distance.mean()),
             "loss_start": 0.0,
             **{f"success_{way}": float(success[goal]) for way, goal in DIRECTIONS.items()},
-            "force_evaluations": evaluations + (0 if self.progress.history else self.case.searched),
+            "force_evaluations": evaluations
+            + (0 if self.progress.history else self.case.search.evaluations),
             "round_trips": 0.0,
             "bias_change": change,
             **{f"crossings_{way}": int(arrivals[goal]) for way, goal in DIRECTIONS.items()},

@@ -12,7 +12,6 @@ from array_module import Array
 from descriptors import wrap
 from diffsim import Well
 from diffsim_tools.case import Case
-from diffsim_tools.setup.routes import with_route
 
 # Lengths are in standard deviations of a well.
 SPACING = 0.5  # of the route's points
@@ -24,18 +23,18 @@ class Tube:
     """Points along a case's route, `over` its guided descriptors, and a frame at each."""
 
     def __init__(self, case: Case) -> None:
-        assert case.route is not None
-        wells, self.over = case.system.wells, np.array(case.guided)
+        assert (path := case.search.path)
+        wells, self.over = case.system.wells, np.array(path.over)
         self.periodic = case.descriptor.periodic
         symmetry = getattr(case.descriptor, "symmetry", None)
         covariance = np.mean([np.linalg.inv(well.precision) for well in wells], axis=0)
         self.whitening = np.linalg.cholesky(np.linalg.inv(covariance[self.over][:, self.over]))
         self.repeats = np.ones(len(self.over)) if symmetry is None else symmetry[self.over]
-        xi, kept = case.descriptor.at(case.route).value[:, self.over], [0]
+        xi, kept = case.descriptor.at(path.frames).value[:, self.over], [0]
         for n in range(len(xi)):
             if self._squared(self._between(xi[n], xi[kept])).min() > SPACING**2:
                 kept.append(n)
-        self.frames, self.points = case.route[kept], xi[kept]
+        self.frames, self.points = path.frames[kept], xi[kept]
         # These three are by goal, and then by point.
         self.ahead, self.left, far = map(np.array, zip(*map(self._way_to, wells), strict=True))
         self.done = 1 - far / far.sum(axis=0)  # the share of the way that lies behind
@@ -79,4 +78,4 @@ class Tube:
 
 
 def tube_of(case: Case) -> Tube | None:
-    return Tube(case) if (case := with_route(case)).guided else None
+    return Tube(case) if case.search.path and case.search.path.over else None

@@ -27,11 +27,10 @@ from diffsim_tools.runs.files import blamed_on, write_json, write_text
 from diffsim_tools.runs.folders import clear, holds_run, locked
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.conformers import Conformers, Move
-from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.setup.refinement import refined_minimum, refined_saddle
 from diffsim_tools.setup.saddles import Scan, Search
 from diffsim_tools.workflows.rate import find_rate
-from diffsim_tools.workflows.train import new_run, resumed_run
+from diffsim_tools.workflows.train import molecule_run
 
 SLOW = 10.0  # kcal/mol of height: at room temperature, a conformer then lasts microseconds
 RIVAL = 10.0  # kcal/mol above the lowest way, within which a better energy may prefer another
@@ -169,13 +168,18 @@ class Study:
         """As `diffsim train --levelling-only` and then `diffsim rate`."""
         self.progress(f"{label}: training")
         molecule, given = load_pair(folder / "reactant.sdf", folder / "product.sdf")
-        if holds_run(folder):
-            run = resumed_run(folder, molecule, given)
-        else:
-            case = prepare(molecule, given, (), self.temperature, self.seed)
-            run = new_run(folder, case, self.seed, TRAINING)
-        with run.working(Machine(1)):
-            run.train(abf_only=True)
+        resume = holds_run(folder)
+        run = molecule_run(
+            folder,
+            molecule,
+            given,
+            resume=resume,
+            temperature=self.temperature,
+            seed=self.seed,
+            budget=None if resume else TRAINING,
+        )
+        with run.working(Machine(1)) as map:
+            list(run.epochs(map, abf_only=True))
 
         def progress(stage: str, _: float) -> None:
             self.progress(f"{label}: {stage}")

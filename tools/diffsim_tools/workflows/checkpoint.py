@@ -1,7 +1,7 @@
 """checkpoint.npz: all that resuming a training needs, and the files that are made from it."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ from bookkeeping import Progress
 from diffsim import Langevin, Settings
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.files import reading, write_csv, write_npz
-from diffsim_tools.runs.records import Arrays, pack, unpack
+from diffsim_tools.runs.records import Arrays, pack
 from diffsim_tools.training.recipe import Recipe
-from diffsim_tools.workflows.older_formats import recipe_of_format_3
+from diffsim_tools.workflows.older_formats import recipe_from
 from mlp import Adam
 
 
@@ -23,8 +23,8 @@ class Checkpoint:
     bias: Bias
     settings: Settings
     progress: Progress
-    flags: dict[str, Any]
-    inputs: dict[str, Any]  # what identifies the system
+    flags: dict[str, Any] = field(default_factory=dict)
+    structures: str | None = None  # a hash of a molecule's two structures, which are not stored
     dynamics: Langevin | None = None  # that `train` uses, if they are not the system's own
     recipe: Recipe | None = None
 
@@ -39,7 +39,7 @@ def save_checkpoint(folder: Path, state: Checkpoint) -> None:
         "adam": {"learning_rate": adam.learning_rate, "steps": adam.steps},
         "history": history,
         "flags": state.flags,
-        "inputs": state.inputs,
+        "inputs": {"pair of structures": state.structures},
         "dynamics": state.dynamics and storage.describe_dynamics(state.dynamics),
         "recipe": recipe and pack(recipe, "recipe", arrays),
     }
@@ -57,13 +57,12 @@ def save_checkpoint(folder: Path, state: Checkpoint) -> None:
 
 def load_checkpoint(folder: Path) -> Checkpoint:
     with reading(folder / "checkpoint.npz") as (meta, arrays):
-        bias = storage.bias_from(meta["bias"], arrays["theta"])
-        progress = Progress(Adam(m=arrays["m"], v=arrays["v"], **meta["adam"]), meta["history"])
-        named = dict(meta["flags"]), dict(meta["inputs"])
-        state = Checkpoint(bias, Settings(**meta["settings"]), progress, *named)
-        state.dynamics = storage.dynamics_from(meta["dynamics"]) if meta.get("dynamics") else None
-        if (recipe := meta.get("recipe")) and "in_abf" in recipe:
-            state.recipe = unpack(Recipe, recipe, "recipe", arrays)
-        elif recipe:
-            state.recipe = recipe_of_format_3(recipe, arrays)
-        return state
+        return Checkpoint(
+            bias=storage.bias_from(meta["bias"], arrays["theta"]),
+            settings=Settings(**meta["settings"]),
+            progress=Progress(Adam(m=arrays["m"], v=arrays["v"], **meta["adam"]), meta["history"]),
+            flags=dict(meta["flags"]),
+            structures=meta["inputs"].get("pair of structures"),
+            dynamics=storage.dynamics_from(meta["dynamics"]) if meta.get("dynamics") else None,
+            recipe=recipe_from(meta["recipe"], arrays) if meta.get("recipe") else None,
+        )

@@ -1,6 +1,5 @@
 """The free energy of a run folder, or of a script's own system."""
 
-import itertools
 import logging
 import math
 import os
@@ -14,9 +13,9 @@ import numpy as np
 
 from bias import Bias
 from diffsim import System
-from diffsim_tools.analysis.bins import centres
 from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
 from diffsim_tools.analysis.sides import Range
+from diffsim_tools.analysis.surfaces import BINS
 from diffsim_tools.case import Case
 from diffsim_tools.checks import check_values
 from diffsim_tools.dynamics.integrators import for_sampling
@@ -99,7 +98,7 @@ def find_free_energy(
         }
         arrays = {"positions": found.positions, "weights": found.weights}
         files.write_npz(folder / "samples.npz", result, **arrays)
-        files.write_csv(folder / "surface.csv", _surface_rows(case, found))
+        files.write_csv(folder / "surface.csv", _surface_rows(found))
         files.write_json(folder / "free_energy.json", result)
         if found.within(tolerance) or steps:
             driver.close()
@@ -187,10 +186,9 @@ def basin_range(case: Case, words: Sequence[Any]) -> Range:
     return Range(_descriptor(case, words[0]), low, high)
 
 
-def _surface_rows(case: Case, found: FreeEnergy) -> list[dict[str, Any]]:
-    columns = [f"{case.labels[index]} ({case.unit})" for index in found.grid.over]
+def _surface_rows(found: FreeEnergy) -> list[dict[str, Any]]:
+    columns, points = found.grid.view.headings(), found.grid.view.points(BINS).round(6)
     heading = "F (kcal/mol)" + (" POORLY SAMPLED" if found.warnings else "")
-    points = itertools.product(*(centres(edges).round(6) for edges in found.grid.edges))
     return [
         {**dict(zip(columns, point, strict=True)), heading: "" if np.isnan(f) else f"{f:.4f}"}
         for point, f in zip(points, found.surface.ravel(), strict=True)

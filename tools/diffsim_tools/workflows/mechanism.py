@@ -70,7 +70,7 @@ def find_mechanism(
         else:
             structures.unlink(missing_ok=True)  # an earlier one would not match the rest
         if found.plane is not None:
-            files.write_csv(folder / "committor.csv", plane_rows(found.case, found.plane))
+            files.write_csv(folder / "committor.csv", plane_rows(found.view, found.plane))
         files.write_json(
             folder / "mechanism.json", {**report(found), "seed": seed, "effort": effort}
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffsim import Settings
-from diffsim_tools.analysis.bins import binned, in_pieces
+from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
@@ -26,7 +26,7 @@ FINE = 3  # points across a bin, for its integral
 
 
 class Comparison(NamedTuple):
-    case: Case
+    view: View
     mean_bias: np.ndarray
     surface: np.ndarray  # of metadynamics
     reweighted: np.ndarray
@@ -50,7 +50,7 @@ def compare(
 ) -> Comparison:
     """Write metadynamics.json into a folder that has samples.npz."""
     case, bias = comparable_case(folder), storage.load_bias(folder)
-    grid = Grid(case, case.plane)
+    grid = Grid(view := View.of(case))
     with files.reading(folder / "samples.npz") as (ours, samples):
         temperature, kT = ours["temperature"], KB * ours["temperature"]
         xi = in_pieces(lambda x: case.descriptor.at(x).value, samples["positions"])
@@ -93,8 +93,8 @@ def compare(
         "seconds": seconds,
     }
     files.write_json(folder / "metadynamics.json", {**result, "surface": F.round(4).tolist()})
-    mean = binned(case, visited, in_pieces(bias.f.energy, visited), "mean", BINS)
-    return Comparison(case, mean, F, reweighted, ours["reliable"], result)
+    mean = view.binned(visited, in_pieces(bias.f.energy, visited), "mean", BINS)
+    return Comparison(view, mean, F, reweighted, ours["reliable"], result)
 
 
 def _probabilities(history: np.ndarray, kT: float) -> np.ndarray:

@@ -1,24 +1,57 @@
-"""Read the parts of a run folder that formats 2 and 3 laid out in another way."""
+"""Migrations: all that formats 1 to 3 of a run folder laid out differently from format 4.
 
+A key that an earlier format merely lacks takes its default where it is read.
+"""
+
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from descriptors import Dihedrals
 from diffsim import Langevin
 from diffsim_tools.analysis.mixing import Copies, Gathered, Record
 from diffsim_tools.analysis.samples import Hamiltonians
+from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.pairs import relax
 from diffsim_tools.runs.files import reading
 from diffsim_tools.runs.records import Arrays, Journal, unpack
 from diffsim_tools.runs.storage import dynamics_from
 from diffsim_tools.sampling.flat_bias import FlatBias
+from diffsim_tools.setup.dihedrals import Pair
+from diffsim_tools.setup.motions import scanned
+from diffsim_tools.setup.routes import route_of
+from diffsim_tools.setup.saddles import Search
 from diffsim_tools.training.attempts import Attempts
 from diffsim_tools.training.recipe import Recipe
+from langevin import KB
 
 
-def recipe_of_format_3(meta: dict[str, Any], arrays: Arrays) -> Recipe:
-    """A run that was stopped in ABF keeps its bias, and goes on with new walkers."""
+def upgraded_case(case: Case) -> Case:
+    """The case with its reaction path, if it has two dihedrals about one bond and was stored before
+    paths were. ABF cannot flatten such a pair without the path restraint."""
+    descriptor, molecule = case.descriptor, case.molecule
+    if case.search.evaluations or not molecule or not isinstance(descriptor, Dihedrals):
+        return case
+    if len({frozenset(row[1:3]) for row in descriptor.atoms}) == len(descriptor.atoms):
+        return case
+    minima = np.array([relax(molecule.potential, well.frames[0]) for well in case.system.wells])
+    graph, kT = BondGraph(molecule), KB * case.system.dynamics.temperature
+    search = Search(molecule.potential, graph, minima)
+    pair, scans = scanned(Pair(graph, minima), search, kT)
+    if not (route := route_of(pair, scans, search, kT)):
+        return case
+    return replace(case, search=case.search._replace(path=route.over(descriptor)))
+
+
+def recipe_from(meta: dict[str, Any], arrays: Arrays) -> Recipe:
+    """The recipe of a checkpoint of any format. One of format 2 or 3 that was stopped in ABF keeps
+    its bias, and goes on with new walkers."""
+    if "in_abf" in meta:
+        return unpack(Recipe, meta, "recipe", arrays)
     recipe = Recipe(dynamics_from(meta["dynamics"]), meta["deadline"], meta["budget"])
     recipe.in_abf, recipe.stops, recipe.crossed = meta["levelling"], meta["stops"], meta["crossed"]
     recipe.flat_theta = arrays.get("levelled")

@@ -1,5 +1,6 @@
-"""A molecule's run by the recipe: a new one from its case, or a stored one to go on with."""
+"""A molecule's training run: a new one from two structures, or a stored one to go on with."""
 
+import hashlib
 import logging
 import math
 from collections.abc import Sequence
@@ -10,28 +11,27 @@ from typing import Any
 import numpy as np
 
 from bias import Bias, Network, PeriodicNetwork
+from bookkeeping import Progress
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
-from diffsim_tools.engines.mmff import Mmff
-from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
-from diffsim_tools.runs.storage import load_case
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.dihedrals import named_dihedrals
 from diffsim_tools.setup.effort import BUDGET, Effort, effort_for, minutes
-from diffsim_tools.setup.prepare import digest_of
+from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.training.recipe import plan
-from diffsim_tools.workflows.run import Run, inputs_of
+from diffsim_tools.workflows.checkpoint import Checkpoint
+from diffsim_tools.workflows.run import OtherInputs, Run
 
-DEADLINE = 8500.0  # fs: a little less than success is judged on, to leave a margin
-LENT = 2.0  # g/mol that a hydrogen borrows from its atom, in training
+DEADLINE = 8500.0  # fs: a little less than the 10 ps of the evaluation, to leave a margin
+HMR_MASS = 2.0  # g/mol that hydrogen mass repartitioning moves to each hydrogen, in training
 
 log = logging.getLogger(__name__)
 
 
 def announce(molecule: Molecule, budget: int | None, machine: Machine) -> None:
-    """Say how long dear forces will take, before any of that time is spent."""
+    """Log how long expensive forces will take, before any of that time is spent."""
     if molecule.engine and effort_for(molecule).budget < BUDGET:  # else overheads take the time
         effort, workers = _effort(molecule, budget), machine.count(2)
         log.info(
@@ -47,14 +47,14 @@ def _effort(molecule: Molecule, budget: int | None) -> Effort:
 
 
 def repartitioned(molecule: Molecule) -> np.ndarray:
-    """Heavier hydrogens, for a longer time step. Each group keeps its mass, and so its way of
-    swinging: a bias trained with one mass for all atoms carries over less well."""
+    """Masses after hydrogen mass repartitioning, for a longer time step. Each group keeps its mass,
+    and so its slow motions: a bias trained with one mass for all atoms transfers less well."""
     masses, light = molecule.masses.copy(), molecule.masses < 2.5
     for bond in BondGraph(molecule).bonds:
         for hydrogen, other in bond, bond[::-1]:
-            if light[hydrogen] and masses[other] > 3 * LENT:
-                masses[hydrogen] += LENT
-                masses[other] -= LENT
+            if light[hydrogen] and masses[other] > 3 * HMR_MASS:
+                masses[hydrogen] += HMR_MASS
+                masses[other] -= HMR_MASS
     return masses
 
 
@@ -68,59 +68,56 @@ def untrained_bias(case: Case, seed: int) -> Bias:
     return Bias(Network((reactant + product) / 2, scale, (48, 48), seed), case.descriptor)
 
 
-def new_run(folder: Path, case: Case, seed: int = 0, budget: int | None = None) -> Run:
-    assert case.molecule is not None
-    effort, system = _effort(case.molecule, budget), case.system
-    dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
-    period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
-    recipe, settings = plan(dynamics, period, DEADLINE, effort.budget, bool(case.guided))
-    if case.walls and case.guided:  # a reacting atom flies, and a tilt of kT turns it back
-        settings = replace(settings, bias_step=settings.bias_step / 2)
-    run = Run.new(
-        folder, case, untrained_bias(case, seed), replace(settings, seed=seed, block=effort.block)
-    )
-    run.state.recipe = recipe
-    return run
-
-
-def resumed_run(
+def molecule_run(
     folder: Path,
     molecule: Molecule,
     given: np.ndarray,
+    *,
+    resume: bool = False,
     dihedral: Sequence[Sequence[str]] = (),
+    temperature: float = 300.0,
+    seed: int = 0,
     budget: int | None = None,
     calculator: Any = None,
 ) -> Run:
-    """It keeps its own descriptors and wells. A new `budget` makes it train on, to a new test."""
-    labels = [molecule.label(row) for row in named_dihedrals(dihedral, BondGraph(molecule))]
-    inputs = inputs_of("molecule", labels, _as_trained(molecule, folder), digest_of(given))
-    if not labels:
-        del inputs["set of dihedrals"]
-    run = Run.resumed(folder, inputs, calculator)
+    """The run between the `given` structures, (2, dof). One that is resumed keeps its descriptors,
+    wells, temperature and seed, and with a new `budget` it trains on to a new test."""
+    structures = hashlib.sha256(np.round(given + 0.0, 3).tobytes()).hexdigest()
+    if not resume:
+        run = new_run(folder, prepare(molecule, given, dihedral, temperature, seed), seed, budget)
+        run.state.structures = structures
+        return run
+    run = Run.resumed(folder, "molecule", calculator)
+    labels = tuple(molecule.label(row) for row in named_dihedrals(dihedral, BondGraph(molecule)))
+    if structures != run.state.structures:
+        raise OtherInputs(folder, "pair of structures")
+    if labels and labels != run.case.labels:
+        raise OtherInputs(folder, "set of dihedrals")
+    if not _same_forces(molecule, run.case):
+        raise OtherInputs(folder, "force field")
     if (recipe := run.state.recipe) and budget and budget != recipe.budget:
         recipe.budget, recipe.crossed, recipe.stuck = budget, False, False
     return run
 
 
-def _as_trained(molecule: Molecule, folder: Path) -> Molecule:
-    """An earlier release may have found another resonance form in the same files."""
-    if not isinstance(now := molecule.engine, Mmff):
-        return molecule
-    stored = load_case(folder).molecule
-    if stored and isinstance(then := stored.engine, Mmff) and then != now:
-        redrawn = replace(now, charges=then.charges, bonds=then.bonds)
-        if redrawn == then and sum(then.charges) == sum(now.charges):
-            log.info(
-                "The run keeps its own bond orders, which are not those now found in the files"
-            )
-            return stored
-    return molecule
+def new_run(folder: Path, case: Case, seed: int = 0, budget: int | None = None) -> Run:
+    assert case.molecule is not None
+    effort, system, path = _effort(case.molecule, budget), case.system, case.search.path
+    dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
+    period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
+    recipe, settings = plan(dynamics, period, DEADLINE, effort.budget, bool(path and path.over))
+    settings = replace(settings, seed=seed, block=effort.block)
+    if case.distance_restraint and path:  # a reacting atom crosses in one flight, which kT can stop
+        settings = replace(settings, bias_step=settings.bias_step / 2)
+    state = Checkpoint(untrained_bias(case, seed), settings, Progress(), recipe=recipe)
+    return Run(folder, case, state)
 
 
-def check_levels(run: Run) -> None:
-    recipe = run.state.recipe
-    if not recipe or not recipe.in_abf and recipe.flat_theta is None:
-        raise InputError(
-            "this run skips ABF, as the paper's training does; leave out `levelling_only`, "
-            "or start a new run with no `learning_rate`, `one_update` or `exact`"
-        )
+def _same_forces(molecule: Molecule, case: Case) -> bool:
+    """Whether the molecule has the case's masses, and its forces at a frame of each well."""
+    assert (stored := case.molecule)
+    if molecule.reactive != stored.reactive or abs(molecule.masses - stored.masses).max() > 0.1:
+        return False
+    x = np.array([well.frames[0] for well in case.system.wells], float)
+    noise = 0.01 if molecule.reactive else 1e-5  # kcal/mol/Å: an SCF or float32 is not exact
+    return np.allclose(molecule.potential.gradient(x), stored.potential.gradient(x), 0, noise)

@@ -5,6 +5,7 @@ import pytest
 from helpers import FIXTURES
 
 from descriptors import wrap
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.sides import sides
 from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
 from diffsim_tools.runs import storage
@@ -12,7 +13,7 @@ from diffsim_tools.states import NEITHER, REACTANT
 
 
 def test_flooding_finds_the_lowest_pass_round_the_circle():
-    grid = Grid(storage.load_case(FIXTURES / "format1/alanine"), [0])
+    grid = Grid(View.of(storage.load_case(FIXTURES / "format1/alanine"), over=[0]))
     reactant, product = grid.wells
     F = np.zeros(BINS)
     F[(reactant + product) // 2], F[product + 5] = 9, 6
@@ -28,7 +29,7 @@ def test_flooding_finds_the_lowest_pass_round_the_circle():
 )
 def test_a_third_basin_counts_for_a_well_only_if_it_is_far_easier_to_reach(passes, owner, forward):
     # As butane's anti form lies between its gauche forms, which are equal by symmetry.
-    grid = Grid(storage.load_case(FIXTURES / "format1/alanine"), [0])
+    grid = Grid(View.of(storage.load_case(FIXTURES / "format1/alanine"), over=[0]))
     grid.wells, F = [8, 40], np.full(BINS, 2.0)
     F[[0, 8, 24, 40]], F[[16, 32]] = [8, 0, -1, 0], passes
     side, _ = grid.flood(F, kT=1)

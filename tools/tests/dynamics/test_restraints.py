@@ -52,11 +52,11 @@ def test_a_twisted_peptide_bond_is_restrained_and_the_wells_feel_nothing():
     assert_allclose(U.energy(x), U0.energy(x))
 
     x = acetyl_turned(x, [1.3, -2.2, 2.2, -1.3])
-    held = case.isomer.energy(x)
+    held = case.isomer_restraint.energy(x)
     assert held.min() > 0.5
-    assert case.isomer.flipped(x[None]).any(axis=1).tolist() == [False, True, True, False]
+    assert case.isomer_restraint.flipped(x[None]).any(axis=1).tolist() == [False, True, True, False]
     assert_allclose(biased(U, bias).energy(x), U0.energy(x) + held + bias.energy(x))
-    assert max(check_derivatives(case.isomer, x).values()) < 1e-6
+    assert max(check_derivatives(case.isomer_restraint, x).values()) < 1e-6
 
 
 @pytest.mark.parametrize(("twist", "held"), [(0.7, 3), (1.2, 2)])
@@ -65,5 +65,5 @@ def test_a_well_in_which_such_a_dihedral_is_bent_does_not_feel_it(twist, held):
     a, b = case.system.wells
     twisted = Well(acetyl_turned(b.frames, np.full(len(b.frames), twist)), b.descriptor, 0.9)
     case = replace(case, system=replace(case.system, wells=(a, twisted)))
-    assert len(case.isomer.f.rest) == held
-    assert max(case.isomer.energy(well.frames).mean() for well in (a, twisted)) < 0.01
+    assert len(case.isomer_restraint.f.rest) == held
+    assert max(case.isomer_restraint.energy(well.frames).mean() for well in (a, twisted)) < 0.01

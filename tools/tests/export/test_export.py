@@ -322,7 +322,7 @@ def test_a_table_holds_a_distance_at_its_edge(save, tmp_path, frames):
 
 def test_a_reaction_is_exported_as_a_run_stores_it(tmp_path, frames):
     case, bias = storage.load_case(ALANINE), BIASES["3 distances"]
-    storage.save_case(tmp_path, replace(case, labels=("a", "b", "c"), walls=WALLS))
+    storage.save_case(tmp_path, replace(case, labels=("a", "b", "c"), distance_restraint=WALLS))
     storage.save_bias(tmp_path, bias)
     assert_matches(Sum(bias, WALLS), frames, *in_openmm(openmm_force(tmp_path), frames))
     (tmp_path / "system.npz").unlink()

@@ -15,6 +15,7 @@ from helpers import DIHEDRALS, FIXTURES
 
 from descriptors import Dihedrals
 from diffsim import Well
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
 from diffsim_tools.figures import labels, maps, mechanism
@@ -29,7 +30,7 @@ def paracetamol():
 
 def marked(case, over):
     figure, ax = maps.panels(1)
-    maps.draw_map(ax, case, np.zeros([8] * len(over)), "", "", over)
+    maps.draw_map(ax, View.of(case, over=over), np.zeros([8] * len(over)), "", "")
     return figure, ax
 
 

@@ -12,10 +12,11 @@ from bias import Bias, Network
 from descriptors import Angles, Coordinates, Dihedrals, Distances, Selection
 from diffsim import Langevin, Settings, System, Well
 from diffsim_tools import InputError, plot
-from diffsim_tools.analysis.bins import plane_points
+from diffsim_tools.analysis.bins import View
 from diffsim_tools.case import Case
 from diffsim_tools.figures import maps, training
 from diffsim_tools.training.evaluation import evaluate
+from diffsim_tools.workflows.result import Result
 from langevin import KB
 from potentials import Harmonic
 
@@ -97,7 +98,7 @@ def test_the_slice_follows_coordinates_that_are_not_shown():
     rng, minima = np.random.default_rng(0), np.array([[0.0, 0, 5], [2, 1, 9]])
     wells = tuple(Well(x + rng.normal(0, 0.02, (200, 3)), Coordinates(), 0.9) for x in minima)
     case = Case("", System(Harmonic(1, 0), None, wells), ("x", "y", "z"), (0, 1), 0)
-    distance = np.linalg.norm(plane_points(case, 100)[:, None] - minima, axis=2)
+    distance = np.linalg.norm(View.of(case).positions(100)[:, None] - minima, axis=2)
     assert distance.min(axis=0).max() < 0.1
 
 
@@ -131,14 +132,9 @@ def test_a_run_with_one_descriptor_and_a_long_label(descriptor, drawn, tmp_path)
     before, after = (evaluate(case, B, settings, map) for B in (None, bias))
     summary = {"settings": vars(settings)}
     run = SimpleNamespace(
-        state=SimpleNamespace(recipe=None),
-        case=case,
-        system=case.system,
-        bias=bias,
-        before=before,
-        after=after,
+        state=SimpleNamespace(recipe=None), case=case, bias=bias, history=[], folder=tmp_path
     )
-    training.draw_run(SimpleNamespace(**vars(run), history=[], summary=summary, folder=tmp_path))
+    training.draw_run(Result(run, before, after, summary))
     for ax in drawn["density"]:
         assert np.nansum(10 ** ax.lines[0].get_ydata()) == pytest.approx(1, abs=0.02)
     ax = drawn["bias"][0]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from descriptors import difference
 from diffsim_tools import InputError
+from diffsim_tools.case import SaddleSearch
 from diffsim_tools.checks import central_difference
 from diffsim_tools.cli.advice import obstacle
 from diffsim_tools.dynamics.time_step import hessian
@@ -26,6 +27,7 @@ from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
 from diffsim_tools.training.recipe import Training
 from diffsim_tools.training.tube import RADIUS, Tube, tube_of
+from diffsim_tools.workflows.older_formats import upgraded_case
 from diffsim_tools.workflows.train import new_run
 from wells import Trail
 
@@ -48,9 +50,9 @@ def amide():
 
 
 def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
-    U, energies = amide.system.potential, [saddle.energy for saddle in amide.saddles]
+    U, energies = amide.system.potential, [saddle.energy for saddle in amide.search.saddles]
     assert energies == sorted(energies) and 14 < energies[0] < 18
-    for x, _, mode in amide.saddles:
+    for x, _, mode in amide.search.saddles:
         curvature, modes = np.linalg.eigh(hessian(U, x))
         assert np.abs(U.gradient(x[None])).max() < 0.2 and (curvature < -0.05).sum() == 1
         assert abs(modes[:, 0] @ mode) > 0.99
@@ -59,7 +61,7 @@ def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
 def test_an_exchange_over_a_barrier_counts_and_a_pucker_gets_a_second_dihedral(amide):
     first, _, second = amide.descriptor.atoms.tolist()
     assert first[1:3] == second[1:3] == [1, 3] and not {*first[::3]} & {*second[::3]}
-    assert amide.guided == (0, 1, 2) and amide.isomer is None
+    assert amide.search.path.over == (0, 1, 2) and amide.isomer is None
 
 
 def test_a_methyl_that_slips_a_cog_on_the_way_is_a_descriptor(amide):
@@ -109,12 +111,13 @@ def test_the_hydrogens_of_a_mirror_image_are_put_in_an_order_that_turns_can_reac
 def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp_path):
     save_case(tmp_path, amide)
     stored = load_case(tmp_path)
-    assert_array_equal(stored.route, amide.route)
-    assert_array_equal(stored.saddles[-1].mode, amide.saddles[-1].mode)
-    assert (stored.guided, stored.searched) == (amide.guided, amide.searched)
-    save_case(tmp_path, replace(amide, saddles=(), searched=0, route=None, guided=()))
-    older = load_case(tmp_path)
-    assert older.saddles == () and tube_of(older).over.tolist() == [0, 1, 2]
+    assert_array_equal(stored.search.path.frames, amide.search.path.frames)
+    assert_array_equal(stored.search.saddles[-1].mode, amide.search.saddles[-1].mode)
+    assert stored.search.path.over == amide.search.path.over
+    assert stored.search.evaluations == amide.search.evaluations
+    save_case(tmp_path, replace(amide, search=SaddleSearch()))
+    older = upgraded_case(load_case(tmp_path))
+    assert older.search.saddles == () and tube_of(older).over.tolist() == [0, 1, 2]
 
 
 def test_the_wall_is_the_slope_of_its_restraint(amide):
@@ -137,13 +140,16 @@ def test_the_search_is_counted(amide, tmp_path):
     training = Training(run.state.recipe, amide, run.bias, replace(run.settings, steps=18))
     due = training.cost()
     training.step(map)
-    assert amide.searched > 0 and training.evaluations == due + amide.searched
+    assert amide.search.evaluations > 0 and training.evaluations == due + amide.search.evaluations
 
 
 @pytest.mark.slow
 def test_a_hindered_axis_gets_dihedrals_across_it_and_is_led_over_its_lower_pass():
     case = prepared("aryl-thiazolinone")
-    assert len(case.guided) > 1 and {round(s.energy) for s in case.saddles} >= {18, 26}
+    assert len(case.search.path.over) > 1 and {round(s.energy) for s in case.search.saddles} >= {
+        18,
+        26,
+    }
     assert "18.5 kcal/mol" in obstacle(case) and "come within" in obstacle(case)
     tube, xi = Tube(case), case.system.wells[0].mean
     for _ in range(30):
@@ -157,13 +163,13 @@ def test_an_amide_that_turns_on_the_way_is_a_descriptor_and_is_not_held():
     case = prepared("aryl-amide")
     about_amide = [row[1:3] == [1, 3] for row in case.descriptor.atoms.tolist()]
     assert any(about_amide) and (case.descriptor.symmetry[about_amide] == 2).all()
-    assert case.isomer is None
+    assert case.isomer_restraint is None
 
 
 @pytest.mark.slow
 def test_a_ring_that_heat_can_flip_is_not_held_to_the_few_passes_that_were_found():
     case = prepare(*pair("cyclohexane"))
-    assert case.saddles and case.route is None and len(case.labels) == 6
+    assert case.search.saddles and case.search.path is None and len(case.labels) == 6
 
 
 @pytest.mark.slow

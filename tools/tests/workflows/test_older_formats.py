@@ -38,7 +38,7 @@ def test_later_formats_open(name):
     assert_allclose(load_bias(run).energy(x), expected["bias"], rtol=1e-9)
     assert_allclose(storage.load_levelled(run).energy(x), expected["levelled"], rtol=1e-9)
     assert_allclose(case.system.potential.energy(x), expected["potential"], rtol=1e-6)
-    assert [saddle.energy for saddle in case.saddles] == expected.get("saddles", [])
+    assert [saddle.energy for saddle in case.search.saddles] == expected.get("saddles", [])
     assert load_checkpoint(run).recipe.in_abf == (name == "2/paracetamol")
 
 
@@ -76,12 +76,12 @@ def test_sampling_that_was_stored_without_a_floor_goes_on(step, tmp_path):
 @pytest.mark.slow
 def test_format_2_goes_on_with_fresh_attempts(tmp_path, no_figures):
     pytest.importorskip("tblite")
-    run = Run.resumed(shutil.copytree(FIXTURES / "format2/reaction", tmp_path / "run"), {})
+    run = Run.resumed(shutil.copytree(FIXTURES / "format2/reaction", tmp_path / "run"), "molecule")
     recipe, before = run.state.recipe, run.bias.f.theta.copy()
     assert recipe.attempts is None and not recipe.in_abf
     recipe.stops, run.state.settings = False, replace(run.settings, epochs=len(run.history) + 1)
-    with run.working(Machine(1)):
-        run.train()
+    with run.working(Machine(1)) as map:
+        list(run.epochs(map))
     assert recipe.attempts.age.max() == 1 and (run.bias.f.theta != before).any()
 
 

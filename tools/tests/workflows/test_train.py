@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from diffsim_tools import InputError, train_molecule
 from diffsim_tools.runs import storage
 from diffsim_tools.training.evaluation import Evaluation
-from diffsim_tools.workflows.run import write_transitions
+from diffsim_tools.workflows.result import write_transitions
 
 app = pytest.importorskip("openmm.app")
 
@@ -112,12 +112,15 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
         patch.setattr("diffsim_tools.workflows.train.DEADLINE", 500)
         patch.setattr("diffsim_tools.setup.prepare.WELL_STEPS", 1200)
         first = train_molecule(*arguments, calculator=calculator, budget=3000)
-        with pytest.raises(InputError, match="another force field"):
+        with pytest.raises(InputError, match="the same `calculator`"):
             train_molecule(*arguments, calculator="gfn2-xtb", resume=True)
         second = train_molecule(*arguments, calculator=calculator, budget=5000, resume=True)
     assert 0 < first["epochs"] < second["epochs"] and "lost_replicas" in second
     case = storage.load_case(tmp_path / "run")
-    assert len(case.labels) == 3 and not case.walls.energy(case.system.wells[0].frames).any()
+    assert (
+        len(case.labels) == 3
+        and not case.distance_restraint.energy(case.system.wells[0].frames).any()
+    )
 
 
 @pytest.mark.slow
