@@ -8,7 +8,12 @@ import numpy as np
 
 from descriptors import Descriptor, difference, mean_of
 from diffsim import Langevin, System
-from diffsim_tools.dynamics.restraints import LIMIT, DistanceRestraint, IsomerRestraint, Overtwist
+from diffsim_tools.dynamics.restraints import (
+    LIMIT,
+    DistanceRestraint,
+    FlatBottomDihedrals,
+    IsomerRestraint,
+)
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
 from potentials import MuellerBrown, MuellerBrown5D, biased
@@ -75,7 +80,9 @@ class Case:
         if not graph or not (rigid := graph.rigid_dihedrals(wells, on_path, LIMIT)):
             return None
         means = np.array([mean_of(rigid, rigid.at(well.frames).value) for well in wells])
-        return IsomerRestraint(Overtwist(mean_of(rigid, means)), rigid)  # neither well feels it
+        return IsomerRestraint(
+            FlatBottomDihedrals(mean_of(rigid, means)), rigid
+        )  # neither well feels it
 
     def restrained(self, dynamics: Langevin) -> System:
         """The system to train or to sample on. A bias is evaluated without this restraint."""

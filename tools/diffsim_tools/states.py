@@ -13,7 +13,7 @@ from diffsim_tools.case import Case
 
 REACTANT, PRODUCT = 0, 1  # any states between them are numbered from 2
 NOWHERE, LOST = -1, -2  # a frame outside every core, and one whose forces failed
-NEITHER = 2  # a side: any other state, or none
+NEITHER = 2  # beside REACTANT and PRODUCT, as a side of the transition: any other state, or none
 SIDES = "reactant", "product", "neither"
 
 
@@ -45,17 +45,18 @@ class States:
 
     @classmethod
     def of_wells(cls, wells: tuple[Well, Well]) -> Self:
-        """As success is judged: the wells just as they are."""
+        """The two wells of Eq. 4 as they are, by which success is measured."""
         cores = [Core(n, well.mean, well.precision, well.epsilon) for n, well in enumerate(wells)]
         return cls(wells[0].descriptor, cores)
 
     @classmethod
     def of_case(cls, case: Case) -> Self:
-        """For a molecule, over only the descriptors in which the wells differ. A side chain stays
-        turned for far longer than a shot lasts, and must not keep it from arriving."""
+        """Two cores, which for a molecule are over only the descriptors in which the wells differ.
+        A side chain keeps its rotamer for far longer than a shot lasts, and must not keep the shot
+        from arriving."""
         wells = case.system.wells
         over = np.flatnonzero(differing(wells) | (case.molecule is None))
-        # A new bond is born with the heat of the barrier, and swings far past its thermal well.
+        # A new bond is vibrationally hot, and oscillates far beyond its thermal well.
         heat = np.diag((gap(wells) / 8) ** 2) * isinstance(case.descriptor, Distances)
         cores = [
             Core.of(n, well.mean, np.linalg.inv(well.precision) + heat, over, well.quantile)
@@ -90,7 +91,7 @@ class States:
 
 
 def progress(descriptor: Descriptor, xi: Array, ends: Array, over: Array = slice(None)) -> Array:
-    """By distance alone: 0 at the first of two `ends`, 1 at the second, and ½ as far from both."""
+    """A progress coordinate from distances: 0 at the first of two `ends`, and 1 at the second."""
     a, b = (np.linalg.norm(difference(descriptor, xi, end)[..., over], axis=-1) for end in ends)
     return a / (a + b)
 
@@ -117,5 +118,6 @@ def differing(wells: tuple[Well, Well]) -> np.ndarray:
 
 
 def typical_width(wells: tuple[Well, Well]) -> float:
-    """A stiff bond would make it absurdly small, so it is at least a twentieth of the way."""
+    """The median width of a well, but at least a twentieth of the distance between the wells, since
+    stiff bonds would make it far too small."""
     return float(max(np.median(widths(wells)), np.linalg.norm(gap(wells)) / 20))

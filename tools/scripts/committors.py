@@ -22,7 +22,9 @@ from bias import Bias, GaussianGrid
 from diffsim import Langevin, System, fit_wells
 from diffsim_tools.case import Case
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.workflows.equilibrium import Job
 from diffsim_tools.workflows.mechanism import mechanism_of
+from diffsim_tools.workflows.shots import ShotSettings
 from langevin import KB, TIME_UNIT
 
 
@@ -160,7 +162,9 @@ def check_channels(friction: float, seeds: int) -> None:
     print(f"In the limit of high friction, on a grid: {upper_share_on_grid(case):.3f}")
     for tilt in -0.6, 0.6:
         for seed in range(seeds):
-            found = mechanism_of(*three_holes(friction, tilt), case.system.dynamics, 0.3, seed=seed)
+            bias, dynamics = three_holes(friction, tilt)[1], case.system.dynamics
+            job = Job(case, dynamics.temperature, seed)
+            found = mechanism_of(job, bias, ShotSettings(dynamics, effort=0.3))
             shares = [
                 f"({c.top[0]:.1f}, {c.top[1]:.1f}) {c.share or np.nan:.3f} ± "
                 f"{c.share_error or np.nan:.3f}"

@@ -12,7 +12,7 @@ from strict_cupy import has_gpu, real_cupy
 
 from array_module import place, to_host
 from diffsim_tools import load_bias
-from diffsim_tools.training.floor import floored
+from diffsim_tools.training.lower_bound import lower_bounded
 
 
 @pytest.fixture(params=["stand-in", "real"])
@@ -21,7 +21,7 @@ def cupy(request, monkeypatch):
 
 
 def test_a_bias_with_a_lower_bound_agrees_with_numpy(cupy):
-    U, x = floored(grid_bias(), 0.0, 0.6), model_points(2)
+    U, x = lower_bounded(grid_bias(), 0.0, 0.6), model_points(2)
     V, y = place((U, x), cupy, np.float64)
     pairs = (U.energy(x), V.energy(y)), (U.gradient(x), V.gradient(y)), (U.hvp(x, x), V.hvp(y, y))
     for ours, theirs in pairs:

@@ -110,7 +110,7 @@ def _merged(
 
 def committors(flux: np.ndarray) -> tuple[np.ndarray, float]:
     """Each state's chance of reaching the product before the reactant, and the flux from one to
-    the other by all routes. `flux` is symmetric: the passages each way between two states.
+    the other by all pathways. `flux` is symmetric: the transitions from one state to another.
 
     Like currents through resistors, by the star–mesh transform: take out the last state, and join
     each two of its neighbours. Nothing is subtracted, so tiny fluxes keep their precision.

@@ -12,7 +12,7 @@ from diffsim_tools.analysis.samples import effective_count, jackknife
 from diffsim_tools.case import Case
 from diffsim_tools.states import NOWHERE, PRODUCT, REACTANT, States, differing, gap
 
-SMALLEST = 0.04  # of the paths or of their weight: a smaller group is passed over
+SMALLEST = 0.04  # of the paths or of their weight: a smaller group is ignored
 FEWEST = 5  # effective groups of walkers at a channel's top, below which no share is given
 
 
@@ -21,7 +21,7 @@ def reactive_flux(aimed: Aimed, weights: np.ndarray, count: int) -> tuple[np.nda
     among the `count` states, also the share of that flux which stops in none of them.
 
     A path between two states counts by the square of the step in their committors. So the slowest
-    step of the main route counts most, and the way into a dead end not at all.
+    step of the main pathway counts most, and a step into a dead end not at all.
     """
     flux, outcome = weights[aimed.origin] * aimed.flux, aimed.shots.outcome
     q, total = committors(between := fluxes(aimed, weights, count))
@@ -31,30 +31,32 @@ def reactive_flux(aimed: Aimed, weights: np.ndarray, count: int) -> tuple[np.nda
     return (flux * step**2)[crossing(aimed.shots)], float(between[REACTANT, PRODUCT] / total)
 
 
-class Ruler:
-    """Distances between places, in units of a third of the way from one well to the other."""
+class ChannelMetric:
+    """Distances between values of ξ, in units of a third of that between the wells."""
 
     def __init__(self, case: Case, paths: Paths) -> None:
         self.descriptor, self.unit = case.descriptor, gap(case.system.wells).max() / 3
         # A descriptor counts if the wells differ in it, or if paths move it and bring it back.
         ends = np.array([xi[[0, -1]] for xi in paths.xi])
-        moved = np.abs(difference(self.descriptor, ends, self.tops(paths)[:, None])).min(axis=1)
+        moved = np.abs(difference(self.descriptor, ends, self.shooting_points(paths)[:, None])).min(
+            axis=1
+        )
         self.over = differing(case.system.wells) | ((moved > self.unit / 2).mean(axis=0) > 0.1)
 
-    def tops(self, paths: Paths) -> np.ndarray:
-        return self.descriptor.at(paths.top).value
+    def shooting_points(self, paths: Paths) -> np.ndarray:
+        return self.descriptor.at(paths.shooting_point).value
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The largest difference in any one descriptor, as (len(a), len(b))."""
         rows = [np.abs(difference(self.descriptor, b, one))[:, self.over].max(axis=1) for one in a]
         return np.array(rows) / self.unit
 
-    def groups(self, tops: np.ndarray, joins: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
-        """The paths at each peak in the density of their tops, the heaviest group first."""
+    def groups(self, points: np.ndarray, joins: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
+        """The paths at each peak in the density of shooting `points`, the heaviest group first."""
         if not len(weight):
             return []
         alike = (joins[:, None] == joins).all(axis=2)
-        distance = np.where(alike, self.between(tops, tops), np.inf)
+        distance = np.where(alike, self.between(points, points), np.inf)
         density = (np.exp(-2 * distance**2) @ weight).argsort().argsort()  # as ranks, with no ties
         # Quick shift (Vedaldi and Soatto, 2008): each steps to the nearest denser one in reach.
         # Only peaks take the longer step, or the flank of one channel would draw in the next.
@@ -71,16 +73,16 @@ class Ruler:
         return sorted(large, key=lambda rows: -weight[rows].sum())
 
 
-def without_strays(groups: list[np.ndarray], joins: np.ndarray) -> list[np.ndarray]:
-    """A lone path is a stray, unless no larger group makes the same step of the way."""
+def without_outliers(groups: list[np.ndarray], joins: np.ndarray) -> list[np.ndarray]:
+    """The groups, less any lone path whose elementary step a larger group also makes."""
     made = [joins[group[0]].tolist() for group in groups if len(group) > 1]
     return [group for group in groups if len(group) > 1 or joins[group[0]].tolist() not in made]
 
 
 class Channel(NamedTuple):
-    paths: Paths  # that have slid into it
-    counts: np.ndarray  # (paths, 3): where more shots from their tops ended
-    top: np.ndarray  # the mean descriptors of their tops
+    paths: Paths  # that aimless shooting has brought into it
+    counts: np.ndarray  # (paths, 3): where more shots from their shooting points ended
+    top: np.ndarray  # the mean descriptors of those points: the top of the channel's barrier
     barrier: float | None  # their mean U₀, above the reactant's
     barrier_error: float | None
     share: float | None = None
@@ -91,15 +93,17 @@ class Channel(NamedTuple):
         return self.paths.joins[0]
 
 
-def stays(channels: list[Channel], ruler: Ruler, states: States, xi: np.ndarray) -> np.ndarray:
+def residence_times(
+    channels: list[Channel], metric: ChannelMetric, states: States, xi: np.ndarray
+) -> np.ndarray:
     """How long walkers stay with each channel before they reach a well or another channel.
 
-    ξ is (frames, walkers, descriptors), and each mean stay is a share of those frames.
+    ξ is (frames, walkers, descriptors), and each mean time is a share of those frames.
     """
     if not channels:
         return np.zeros(0)
     flat, count = xi.reshape(-1, xi.shape[2]), len(channels)
-    distance = ruler.between(np.array([channel.top for channel in channels]), flat)
+    distance = metric.between(np.array([channel.top for channel in channels]), flat)
     seen = np.where(distance.min(axis=0) < 0.5, distance.argmin(axis=0), -1)
     seen = np.where(states.of(flat) == NOWHERE, seen, count).reshape(xi.shape[:2])
     last = np.full(xi.shape[1], count)  # `count` stands for a well
@@ -114,25 +118,26 @@ def stays(channels: list[Channel], ruler: Ruler, states: States, xi: np.ndarray)
 
 def with_shares(
     channels: list[Channel],
-    ruler: Ruler,
+    metric: ChannelMetric,
     paths: Paths,
+    *,
     weight: np.ndarray,
     group: np.ndarray,
-    stay: np.ndarray,
+    residence: np.ndarray,
     flat: bool = False,
 ) -> tuple[list[Channel], str | None]:
     """The channels with their shares, or as they are with the reason why none can be given.
 
     Each of `paths` began at a frame of its `group`, and `weight` is its share of all transitions.
     It counts for the channel whose top it passes closest, if that is within a unit. A `flat` bias
-    shuns no pass, so under it a channel that few paths take is minor, and not one that was missed.
+    avoids no saddle, so under it a channel that few paths take is minor, and was not missed.
     """
     if not channels:
         return channels, "no channel was found"
-    if np.sort(stay)[:-1].max(initial=0) > 0.2:  # one may hold on, if all the others let go
-        return channels, "walkers seldom pass from one channel to another under this bias"
+    if np.sort(residence)[:-1].max(initial=0) > 0.2:  # one may trap walkers, if no other does
+        return channels, "walkers seldom move from one channel to another under this bias"
     tops = np.array([channel.top for channel in channels])
-    approach = np.array([ruler.between(tops, xi).min(axis=1) for xi in paths.xi])
+    approach = np.array([metric.between(tops, xi).min(axis=1) for xi in paths.xi])
     nearest = np.where(approach.min(axis=1) < 1, approach.argmin(axis=1), -1)
     carried = weight * (nearest == np.arange(len(channels))[:, None])
     shares, errors, _ = jackknife(

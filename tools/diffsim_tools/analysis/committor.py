@@ -1,4 +1,4 @@
-"""Fit the committor to where shots ended, and rank the descriptors by how much they tell of it."""
+"""Fit the committor to where shots ended, and rank the descriptors by their information on it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -53,7 +53,7 @@ class Committor:
     def log_chances(self, xi: np.ndarray) -> np.ndarray:
         return in_pieces(lambda part: log_softmax(self._inputs(part) @ self.weights, axis=1), xi)
 
-    def doubt(self, xi: np.ndarray) -> np.ndarray:
+    def uncertainty(self, xi: np.ndarray) -> np.ndarray:
         """The chance that two shots end differently: 2q(1 − q), if they all reach a well."""
         return 1 - np.exp(2 * self.log_chances(xi)).sum(axis=1)
 
@@ -72,7 +72,7 @@ class Rank(NamedTuple):
 def rank(
     descriptor: Descriptor, xi: np.ndarray, counts: np.ndarray, group: np.ndarray
 ) -> list[Rank]:
-    """The descriptors, most telling first. Each fit is judged on groups that it has not seen."""
+    """The descriptors, most informative first. Each fit is scored on held-out groups."""
     fold = np.unique(group, return_inverse=True)[1] % FOLDS
     entropy = -counts @ np.log((counts.sum(axis=0) + 0.5) / (counts.sum() + 1.5))
 

@@ -1,4 +1,4 @@
-"""ΔF, a surface and the height of its pass, from what replica exchange has gathered."""
+"""ΔF, a surface and the height of its barrier, from what replica exchange has gathered."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,14 @@ import numpy as np
 
 from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.display import html_table, with_error
-from diffsim_tools.analysis.mixing import WORST, Gathered, doubts, equilibration, gaps, mixing
+from diffsim_tools.analysis.mixing import (
+    WORST,
+    ExchangeState,
+    equilibration,
+    mixing,
+    mixing_warnings,
+    overlap_warnings,
+)
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, left_out, sides, telling
 from diffsim_tools.analysis.surfaces import Grid, delta_f
@@ -58,7 +65,7 @@ class FreeEnergy:
 
 def analyse(
     case: Case,
-    gathered: Gathered,
+    gathered: ExchangeState,
     evaluations: int,
     over: Sequence[int] = (),
     basin: Range | None = None,
@@ -81,7 +88,9 @@ def analyse(
         ) from failure
     mixed = mixing(gathered, states)
     windows, copies = ladder.windows, record.B.shape[1]
-    warnings = gaps(windows, samples) if windows else doubts(mixed, copies, settled)
+    warnings = (
+        overlap_warnings(windows, samples) if windows else mixing_warnings(mixed, copies, settled)
+    )
     if (failed := mixed["failed_share"]) > 0.05:
         warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not found.error < (most := (1 if ladder.windows else WORST) * kT):
@@ -119,7 +128,7 @@ def analyse(
 
 
 def _convergence(
-    gathered: Gathered, evaluations: int, side: np.ndarray, discard: float
+    gathered: ExchangeState, evaluations: int, side: np.ndarray, discard: float
 ) -> list[dict[str, float]]:
     """ΔF as it would have been, had the run stopped early. ABF would have cost as much."""
     rows = []

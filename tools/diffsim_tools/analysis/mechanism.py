@@ -45,11 +45,11 @@ class Mechanism:
 
     @property
     def transition_states(self) -> list[TransitionState]:
-        """The tops from which a third or more of 32 shots ended on each side."""
+        """The shooting points from which a third or more of 32 shots ended on each side."""
         return [
             TransitionState(x, counts, n)
             for n, channel in enumerate(self.channels)
-            for x, counts in zip(channel.paths.top, channel.counts, strict=True)
+            for x, counts in zip(channel.paths.shooting_point, channel.counts, strict=True)
             if counts[channel.joins].min() >= 11
         ]
 
@@ -63,7 +63,7 @@ class Mechanism:
 
     @property
     def shown(self) -> list[int]:
-        """The two descriptors that say most: the first of the ranking, and what adds most to it."""
+        """The two descriptors to show: the first of the ranking, and what adds most to it."""
         first, *rest = self.ranking
         if not self.case.molecule:
             return self.view.over
@@ -73,9 +73,9 @@ class Mechanism:
 
     def _repr_html_(self) -> str:
         first = self.ranking[0]
-        telling = self.names[first.descriptor] if first.information >= 2 * first.error else "none"
+        best = self.names[first.descriptor] if first.information >= 2 * first.error else "none"
         rows = {
-            "Most telling descriptor": telling,
+            "Most informative descriptor": best,
             "Channels": str(len(self.channels)),
             "Transition states": str(len(self.transition_states)),
             "Force evaluations": f"{self.force_evaluations:.1e}",

@@ -103,8 +103,8 @@ def _of_ranking(m: Mechanism) -> str:
     if first.information < 2 * first.error:
         return "No descriptor tells where a shot ends, within the errors of these shots."
     text = (
-        f"The most telling descriptor is {labels[first.descriptor]}, which removes "
-        f"{_percent(first.information, first.error)} of the doubt about where a shot ends"
+        f"The most informative descriptor is {labels[first.descriptor]}, which removes "
+        f"{_percent(first.information, first.error)} of the uncertainty about where a shot ends"
     )
     if tied := [labels[rank.descriptor] for rank in rest if rank.tied]:
         text += f"; within errors, {' or '.join(tied)} tells as much"
@@ -148,7 +148,7 @@ def _of_channels(m: Mechanism) -> str:
     if tens := round(10 * (m.stepwise or 0)):
         listed += [f"about {10 * tens}% of the transitions stop in an intermediate"]
     if m.case.molecule and m.bias == "trained":
-        listed += ["only the routes that training took were tried, so there may be a lower one"]
+        listed += ["only the paths that training took were tried, so there may be a lower one"]
     return f"Over {_axes(m)}, {found} {'; '.join(listed)}."
 
 

@@ -1,4 +1,4 @@
-"""What replica exchange gathers, how much of it to keep, and the reasons for doubting it."""
+"""What replica exchange gathers, how much of it to keep, and its diagnostics."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -37,8 +37,8 @@ class Record(NamedTuple):
 
 
 @dataclass
-class Gathered:
-    """How far replica exchange has come."""
+class ExchangeState:
+    """The replicas of a replica exchange, and the frames that they have given."""
 
     hamiltonians: Hamiltonians
     copies: Copies
@@ -61,7 +61,7 @@ class Gathered:
         copy = np.broadcast_to(np.arange(B.shape[1])[:, None], B.shape).ravel()
         ladder, x, xi = self.hamiltonians, x.reshape(B.size, -1), xi.reshape(B.size, -1)
         if W := ladder.windows:  # all copies of these began alike
-            return Samples(x, xi, W.walled(x) / ladder.kT, copy, W.height / ladder.kT)
+            return Samples(x, xi, W.truncated(x) / ladder.kT, copy, W.height / ladder.kT)
         u = ladder.energies(U0.ravel().astype(float), B.ravel().astype(float))
         return Samples(x, xi, u, copy // 2 % min(GROUPS, B.shape[1] // 2))
 
@@ -87,13 +87,13 @@ def _settling_time(signal: np.ndarray) -> int:
     return int(np.argmax(np.abs(signal - late.mean()) <= late.std()))
 
 
-def mixing(gathered: Gathered, states: States) -> dict[str, Any]:
+def mixing(gathered: ExchangeState, states: States) -> dict[str, Any]:
     """Swap rates, walkers' round trips over the whole ladder, crossings under the bias, and
     the share of frames that were lost to failed forces."""
     assert (record := gathered.record)
     place, rounds = np.argsort(record.walker, axis=2), gathered.segments * SEGMENT
     where = np.take_along_axis(states.of(record.xi) + 1, place, axis=2)
-    where[gathered.hamiltonians.hot[place]] = 3  # a passage by way of heat is not the bias's doing
+    where[gathered.hamiltonians.hot[place]] = 3  # a crossing at α < 1 is not due to the bias
     swaps = gathered.copies.swaps.mean(axis=0)[:-1]
     return {
         "swap_rates": (swaps / (rounds / 2)).round(3).tolist(),  # a pair is tried every other round
@@ -110,17 +110,17 @@ def passages(states: np.ndarray) -> int:
     return int((last[1:] * last[:-1] == 2).sum())
 
 
-def gaps(windows: Windows, samples: Samples) -> list[str]:
-    """In place of crossings, each umbrella window must hold its replicas on both sides of its
+def overlap_warnings(windows: Windows, samples: Samples) -> list[str]:
+    """Why umbrella windows should not be believed. Each must hold its replicas on both sides of its
     centre, and overlaps must join them all."""
     own = in_own(windows.offsets(windows.xi_of(samples.x))[0])[:, windows.kappa > 0]
     pieces = connected_components(mbar.overlap(samples.u, samples.f) > 0.01)[0]
     if pieces == 1 and (own.min(axis=0) * own.max(axis=0) < 0).all():
         return []
-    return ["the umbrella windows leave a gap on the way: train to the end, with another `seed`"]
+    return ["the umbrella windows leave a gap in the path: train to the end, with another `seed`"]
 
 
-def doubts(mixed: dict[str, Any], copies: int, settled: bool) -> list[str]:
+def mixing_warnings(mixed: dict[str, Any], copies: int, settled: bool) -> list[str]:
     """Why frames under a bias should not be believed, each with what to do."""
     reasons, rates = [], mixed["swap_rates"]
     if mixed["crossings"] < copies:
@@ -134,5 +134,5 @@ def doubts(mixed: dict[str, Any], copies: int, settled: bool) -> list[str]:
             "walkers rarely cross the ladder: sample for longer, or at a higher `temperature`"
         )
     if not settled:
-        reasons.append("the ladders took over a third of the run to settle: sample for longer")
+        reasons.append("the ladders took over a third of the run to equilibrate: sample for longer")
     return reasons

@@ -19,9 +19,9 @@ class Shots(NamedTuple):
     outcome: np.ndarray  # (pairs, 2): a state, NOWHERE or LOST
     steps: np.ndarray  # (pairs, 2)
     end: np.ndarray  # (pairs, 2, descriptors)
-    soon: np.ndarray  # (pairs, 2, dof): the positions a little way along
+    soon: np.ndarray  # (pairs, 2, dof): the positions a short time along
     length: np.ndarray  # of each pair's part of `trail`, which is 0 unless it is `split`
-    trail: np.ndarray  # rows (ξ, ln enrichment) along the paths in turn; only on request
+    trail: np.ndarray  # rows (ξ, `Enrichment`) along the paths in turn; only on request
     evaluations: int
 
     @property
@@ -48,8 +48,9 @@ def log_frequencies(
 ) -> np.ndarray:
     """ln 1/∫s dt along each split pair, whose frames are `interval` apart, and else −∞.
 
-    Frames were picked with a chance of their weight times s. Any frame of a path could have begun
-    it, so the path turns up too often by that integral. docs/rates.md has the derivation.
+    Shooting points were picked with a chance of their weight times s. Any frame of a path could
+    have been its shooting point, so a path is oversampled by that integral. docs/rates.md has the
+    derivation.
     """
     result = np.full(len(shots.length), -np.inf)
     for n, trail in enumerate(shots.trails()):
@@ -61,8 +62,8 @@ def log_frequencies(
 class Paths(NamedTuple):
     """Unbiased paths from one side to another."""
 
-    top: np.ndarray  # (paths, dof): the frame that each was shot from
-    soon: np.ndarray  # (paths, 2, dof): a frame a little way along it, in each direction
+    shooting_point: np.ndarray  # (paths, dof)
+    soon: np.ndarray  # (paths, 2, dof): a frame a short time along it, in each direction
     joins: np.ndarray  # (paths, 2): the sides at its ends, in order
     xi: np.ndarray  # of objects: the (frames, descriptors) along each
 

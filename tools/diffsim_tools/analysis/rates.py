@@ -27,7 +27,9 @@ class Aimed(NamedTuple):
 
     origin: np.ndarray  # the frame of each pair
     shots: Shots
-    flux: np.ndarray  # times its frame's weight: the passages a femtosecond that a pair stands for
+    flux: (
+        np.ndarray
+    )  # times its frame's weight: the transitions a femtosecond that a pair stands for
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,18 @@ class Rate:
 
     def _repr_html_(self) -> str:
         rows, own = {}, vars(self)
-        for way in "forward", "backward":
-            rate, barrier = ((own[k], own[f"{k}_error"]) for k in (f"rate_{way}", f"barrier_{way}"))
-            rows[f"Rate {way}"] = with_error(*rate, "/s", ".2g")
-            rows[f"ΔG‡ {way}"] = with_error(*barrier, "kcal/mol")
+        for direction in "forward", "backward":
+            rate, barrier = (
+                (own[k], own[f"{k}_error"]) for k in (f"rate_{direction}", f"barrier_{direction}")
+            )
+            rows[f"Rate {direction}"] = with_error(*rate, "/s", ".2g")
+            rows[f"ΔG‡ {direction}"] = with_error(*barrier, "kcal/mol")
         rows["Force evaluations"] = f"{self.force_evaluations:.1e}"
         return html_table(rows, self.warnings)
 
 
 def fluxes(aimed: Aimed, weights: np.ndarray, count: int) -> np.ndarray:
-    """The passages a femtosecond from each of `count` states to each other, at equilibrium."""
+    """The transitions a femtosecond from each of `count` states to each other, at equilibrium."""
     ended = (aimed.shots.outcome >= 0).all(axis=1)
     flux = np.zeros((count, count))
     np.add.at(
@@ -74,7 +78,7 @@ def fluxes(aimed: Aimed, weights: np.ndarray, count: int) -> np.ndarray:
 
 
 def log_rates(aimed: Aimed, weights: np.ndarray, state: np.ndarray, count: int) -> np.ndarray:
-    """ln k forward and backward: the flux by all routes, over the share of the time for which the
+    """ln k forward and backward: the flux by all pathways, over the share of the time for which the
     molecule was last in the well that it leaves. A state's committor q is its chance of that."""
     q, flux = committors(fluxes(aimed, weights, count))
     held = np.bincount(state, weights, count)
@@ -92,7 +96,7 @@ def estimate(
     """`state` is that of each frame's basin."""
     count, outcome = int(max(state.max(), aimed.shots.outcome.max())) + 1, aimed.shots.outcome
     found = samples.estimate(lambda weights: log_rates(aimed, weights, state, count))
-    # The flux by all routes is the sum over paths of their own flux times Δq².
+    # The flux by all pathways is the sum over paths of their own flux times Δq².
     q = committors(fluxes(aimed, samples.weights, count))[0]
     step = np.where((outcome >= 0).all(axis=1), np.ptp(q[outcome.clip(0)], axis=1), 0)
     carried = samples.weights[aimed.origin] * aimed.flux * step**2
@@ -106,27 +110,31 @@ def estimate(
         "intermediates": count - 2,
         "relative_error": float(found.error.max()) if np.isfinite(found.error).all() else None,
     }
-    if warnings := _doubts(details):
+    if warnings := _warnings(details):
         return Rate(warnings, evaluations, details)
     numbers: dict[str, Any] = {}
-    for way, value, error in zip(("forward", "backward"), found.value, found.error, strict=True):
+    for direction, value, error in zip(
+        ("forward", "backward"), found.value, found.error, strict=True
+    ):
         low, high = found._replace(value=value, error=error).interval
-        numbers[f"rate_{way}"] = math.exp(value)
-        numbers[f"rate_{way}_error"] = math.exp(value) * float(error)
-        numbers[f"rate_{way}_interval"] = math.exp(low), math.exp(high)
-        numbers[f"barrier_{way}"] = float(eyring(value, temperature))
-        numbers[f"barrier_{way}_error"] = KB * temperature * float(error)
+        numbers[f"rate_{direction}"] = math.exp(value)
+        numbers[f"rate_{direction}_error"] = math.exp(value) * float(error)
+        numbers[f"rate_{direction}_interval"] = math.exp(low), math.exp(high)
+        numbers[f"barrier_{direction}"] = float(eyring(value, temperature))
+        numbers[f"barrier_{direction}_error"] = KB * temperature * float(error)
     return Rate([], evaluations, details, **numbers)
 
 
-def _doubts(found: dict[str, Any]) -> list[str]:
+def _warnings(found: dict[str, Any]) -> list[str]:
     """Why a rate should not be believed, each with what to do."""
     reasons, more = [], "give a larger `budget`"
     if found["effective_paths"] < FEWEST_PATHS:
         count = int(found["effective_paths"])
         reasons.append(f"only {count} paths carry the flux, of {FEWEST_PATHS} needed: {more}")
     elif found["effective_groups"] < FEWEST_GROUPS or not (found["relative_error"] or 1) < 0.5:
-        reasons.append("too few independent walkers reached the pass: give a smaller `tolerance`")
+        reasons.append(
+            "too few independent walkers reached the barrier: give a smaller `tolerance`"
+        )
     if (share := found["unfinished_share"]) > UNFINISHED:
         reasons.append(f"{share:.0%} of the shots ended in no state: allow them more `steps`")
     return reasons

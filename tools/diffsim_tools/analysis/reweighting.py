@@ -51,7 +51,7 @@ def reweighted(
     B: np.ndarray,
     kT: float,
     basin: Range | None = None,
-    doubts: Sequence[str] = (),
+    known: Sequence[str] = (),  # warnings so far
 ) -> Reweighted:
     """From the descriptors and the bias of each frame, in the order of time."""
     block = np.arange(len(B)) * BLOCKS // len(B)
@@ -63,7 +63,7 @@ def reweighted(
     crossings = _crossings(weights, side)
     fewest = min(effective_count(weights[side == well]) for well in (REACTANT, PRODUCT))
 
-    warnings = [*doubts]
+    warnings = [*known]
     if 0 < fewest < BLOCKS:  # so few frames can agree by chance, and make the error look small
         warnings.append(
             f"one side has only {fewest:.1f} effective frames: run for longer, under the bias for "

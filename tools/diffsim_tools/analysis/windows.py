@@ -14,8 +14,8 @@ MARGIN = 0.3  # rad past its furthest frame, to which a window is taken to reach
 
 
 def on_circles(xi: Array, symmetry: Array) -> Array:
-    """φ = (cos nξ, sin nξ)/n for dihedrals that repeat n times in a turn. Near a point it measures
-    distance as ξ does, and it has no seam."""
+    """φ = (cos nξ, sin nξ)/n for dihedrals of symmetry order n. Near a point it measures
+    distance as ξ does, and it has no jump at ±π."""
     xp, turned = module_of(xi), symmetry * xi
     return xp.concatenate([xp.cos(turned) / symmetry, xp.sin(turned) / symmetry], axis=1)
 
@@ -74,12 +74,12 @@ class Windows:
         dihedrals = Dihedrals(self.atoms, x.shape[1] // 3)
         return in_pieces(lambda x: dihedrals.at(x).value, x).astype(float)
 
-    def walled(self, x: np.ndarray) -> np.ndarray:
-        """W of every frame, as (windows, frames), with hard walls around where each window's own
+    def truncated(self, x: np.ndarray) -> np.ndarray:
+        """W of every frame, as (windows, frames), made infinite beyond where each window's own
         replicas went. That changes none of their frames.
 
         MBAR takes a window to have sampled all that its W allows. But its replicas never reach
-        lower ground further off, nor the other wells of a dihedral that only other paths turn.
+        lower energies further off, nor other wells of a dihedral that only other paths rotate.
         """
         s, q = self.offsets(xi := self.xi_of(x))
         within, phi = q <= in_own(q).max(axis=0), on_circles(xi, self.symmetry)

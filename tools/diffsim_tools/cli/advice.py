@@ -20,14 +20,14 @@ def again(run: Run, options: argparse.Namespace, budget: float | None = None) ->
 
 
 def obstacle(case: Case) -> str:
-    """The top of the route, or else the highest saddle."""
+    """A sentence on the highest saddle of the reaction path, or else of all."""
     if not (case.molecule and case.search.saddles):
         return ""
     top = case.search.saddles[-1]
     if path := case.search.path:
-        on_route = [s for s in case.search.saddles if (path.frames == s.x).all(axis=1).any()]
-        top = on_route[-1] if on_route else top
-    text = f"The way leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
+        on_path = [s for s in case.search.saddles if (path.frames == s.x).all(axis=1).any()]
+        top = on_path[-1] if on_path else top
+    text = f"The path leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
     if contact := BondGraph(case.molecule).tightest_contact(top.x):
         first, second = (case.molecule.atoms[n] for n in contact[:2])
         text += f", where {first} and {second} come within {contact[2]:.2f} Å"
@@ -42,7 +42,7 @@ def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
     if getattr(options, "dihedral", None):
         remedy = "leave out --dihedral, since the molecule may need to move in others too"
     lines = [
-        f"Training fell short: {why}, and only {weaker:.0%} cross one way.",
+        f"Training fell short: {why}, and only {weaker:.0%} cross in one direction.",
         obstacle(run.case) if weaker < 0.5 else "",
         f"You can {remedy}, try another --seed, or train on with",
         f"    {again(run, options, 2 * recipe.budget)}",

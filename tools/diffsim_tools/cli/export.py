@@ -8,7 +8,7 @@ from diffsim_tools.cli.options import Parser
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.files import export_openmm, export_plumed
 
-TEXT = """Write a molecule's trained bias for PLUMED or OpenMM, with a reaction's walls.
+TEXT = """Write a molecule's trained bias for PLUMED or OpenMM, with a reaction's restraints.
 
 biases:
   crossing  drives transitions, but cannot be reweighted: the default

@@ -35,7 +35,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--tolerance", float, 1e-4, 10, text, default=0.05)
     parser.number("--budget", float, 1000, 1e15, "force evaluations to spend at most", metavar="N")
     parser.number("--steps", int, 1, 10**8, "sample for this many steps, whatever the error")
-    parser.number("--ladders", int, 4, 4096, "independent walkers, or ladders of them")
+    parser.number("--ladders", int, 4, 4096, "independent walkers, or copies of replica exchange")
     parser.number("--time-step", float, 0.01, 100, "in fs (default: the longest that is stable)")
     parser.calculator_flag()
     parser.seed_flag()

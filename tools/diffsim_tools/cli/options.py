@@ -97,7 +97,9 @@ def training_parser(prog: str, description: str | None) -> Parser:
     parser.switch("--exact", "use the exact adjoint (Eq. 11), not the partial one (Eq. 15)")
     parser.number("--delta-tau", float, 0.01, 100, "the partial adjoint's Δτ, in time steps")
     parser.switch("--one-update", "one accumulated update an epoch, not mini-batches")
-    parser.number("--evaluation-replicas", int, 2, 10**9, "to judge the result, both ways together")
+    parser.number(
+        "--evaluation-replicas", int, 2, 10**9, "to evaluate on, both directions together"
+    )
     parser.number("--evaluation-steps", int, 1, 10**9, "default: the paper's, or --steps if more")
     parser.number("--block", int, 1, 10**9, "the most replicas in one worker's task")
     parser.machine_flags()

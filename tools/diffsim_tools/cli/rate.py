@@ -43,11 +43,14 @@ def _report(r: dict[str, Any], folder: Path) -> None:
     if r["reliable"]:
         print(f"At {r['temperature']:g} K and a friction of {r['friction']:g}/ps:")
         print(f"{'':10}{'rate (1/s)':>17}{'half-life':>22}{'ΔG‡ (kcal/mol)':>18}")
-        for way in "forward", "backward":
-            rate, error = r[f"rate_{way}"], f" ± {r[f'rate_{way}_error'] / r[f'rate_{way}']:.0%}"
-            barrier = f"{r[f'barrier_{way}']:.2f} ± {r[f'barrier_{way}_error']:.2f}"
+        for direction in "forward", "backward":
+            rate, error = (
+                r[f"rate_{direction}"],
+                f" ± {r[f'rate_{direction}_error'] / r[f'rate_{direction}']:.0%}",
+            )
+            barrier = f"{r[f'barrier_{direction}']:.2f} ± {r[f'barrier_{direction}_error']:.2f}"
             life = duration(math.log(2) / rate)
-            print(f"{way:<10}{f'{rate:.2g}{error}':>17}{life + error:>22}{barrier:>18}")
+            print(f"{direction:<10}{f'{rate:.2g}{error}':>17}{life + error:>22}{barrier:>18}")
         relaxing = duration(math.log(2) / (r["rate_forward"] + r["rate_backward"]))
         print(f"A sample gets halfway to equilibrium, as in a racemisation, in {relaxing}")
         print(f"{r['transition_paths']} of {r['pairs']} pairs of shots were transition paths")

@@ -1,8 +1,8 @@
 """Mass-tensor dynamics. No free energy depends on the masses, so choose those that sample fastest.
 
-Stiff bonds limit the time step, and masses slow them. But a mass on an atom also slows each swing
-of a whole group, and those are what must be sampled. So put the mass on the springs instead: the
-kinetic energy is
+Stiff bonds limit the time step, and masses slow them. But a mass on an atom also slows each motion
+of a whole group, and those are what must be sampled. So put the mass on relative motion instead:
+the kinetic energy is
 
     K = ½ Σᵢ<ⱼ wᵢⱼ |vᵢ − vⱼ|² + ½ m Σᵢ |vᵢ|² = ½ vᵀMv,
 
@@ -20,7 +20,7 @@ from diffsim_tools.dynamics.time_step import PHASE, highest_frequency, well_hess
 from potentials import Potential
 
 STEP = 4.0  # fs. The masses are scaled to suit it.
-OWN = 1 / 16  # m, over the most that springs give one atom. Any less, and collisions blow up.
+OWN = 1 / 16  # m, over the most that the w give one atom. Any less, and collisions blow up.
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def inverse_root_mass(H: np.ndarray) -> np.ndarray:
     """S for a molecule, from Hessians in both wells, so that a bond of either one is slowed."""
     atoms = H.shape[1] // 3
     w = np.linalg.norm(H.reshape(-1, atoms, 3, atoms, 3), axis=(2, 4)).max(axis=0)
-    M = np.diag(w.sum(axis=1)) - w  # ∂²K/∂vᵢ∂vⱼ of the springs; each wᵢᵢ cancels
+    M = np.diag(w.sum(axis=1)) - w  # ∂²K/∂vᵢ∂vⱼ of the pairs; each wᵢᵢ cancels
     values, vectors = np.linalg.eigh(M + OWN * M.max() * np.eye(atoms))
     S = vectors / np.sqrt(values) @ vectors.T
     return S * PHASE / (STEP * highest_frequency(H, np.kron(S, np.eye(3))))  # ω grows as S does

@@ -22,19 +22,19 @@ log = logging.getLogger(__name__)
 
 
 def engine_in(potential: Potential) -> EnginePotential | None:
-    """The other program that gives these forces, perhaps beside restraints or a bias."""
+    """The external program that gives these forces, perhaps beside restraints or a bias."""
     if isinstance(potential, EnginePotential):
         return potential
     return next(filter(None, map(engine_in, getattr(potential, "terms", ()))), None)
 
 
 def is_fallible(potential: Potential) -> bool:
-    """Whether a force can fail for a sound structure, as it does when an SCF does not converge."""
+    """Whether a force can fail for a valid structure, as it does when an SCF does not converge."""
     return bool((engine := engine_in(potential)) and engine.fallible)
 
 
-def warmth(dynamics: Langevin) -> float:
-    """In K. A cold bath with a warm launch, as in the paper's 2D example, has the launch's."""
+def effective_temperature(dynamics: Langevin) -> float:
+    """The bath's temperature, or the launch's if that is higher, as in the paper's 2D example."""
     return max(dynamics.temperature, dynamics.launch_temperature or 0)
 
 
@@ -75,23 +75,24 @@ class Propagator:
         (rows,) = self.xp.nonzero(self.moving)
         frames, p = self._run(rows, steps)
         self.evaluations += steps * len(rows)
-        if not (sound := self._sound(frames[-1], p)).all():
+        if not (valid := self._valid(frames[-1], p)).all():
             if not is_fallible(self.U):
                 finite = int(self.xp.isfinite(frames[:-1]).all(axis=(1, 2)).sum())
                 raise BlowUp(f"the dynamics blew up at step {self.steps + finite + 1}")
-            self.lost[rows[~sound]] = True
+            self.lost[rows[~valid]] = True
             self.stop(self.lost)
-            rows, frames, p = rows[sound], frames[:, sound], p[sound]
+            rows, frames, p = rows[valid], frames[:, valid], p[valid]
         self.x[rows], self.p[rows] = frames[-1], p
         self.steps += steps
         return rows, frames
 
-    def _sound(self, x: Array, p: Array) -> Array:
-        """The last frame tells, since a NaN never heals and an explosion takes long to cool."""
-        kT = KB * warmth(self.dynamics) or np.inf
+    def _valid(self, x: Array, p: Array) -> Array:
+        """Which replicas are finite and have not exploded. The last frame tells, since a NaN stays
+        and an explosion takes long to cool."""
+        kT = KB * effective_temperature(self.dynamics) or np.inf
         with np.errstate(over="ignore"):
-            calm = p * p < EXPLODED * kT * self.dynamics.masses
-        return (self.xp.isfinite(x) & calm).all(axis=1)
+            bounded = p * p < EXPLODED * kT * self.dynamics.masses
+        return (self.xp.isfinite(x) & bounded).all(axis=1)
 
     def _run(self, rows: Array, steps: int) -> tuple[Array, Array]:
         x, p = self.x[rows], self.p[rows]
@@ -104,8 +105,9 @@ class Propagator:
         return (frames[:, rows], p[rows]) if keeps_rows else (frames, p)
 
     def revive(self, wells: Sequence[Well]) -> Array:
-        """Let the lost go on from their last good frames, with fresh momenta, and say which they
-        were. A frame from which the forces fail twice running is given up for one in a well."""
+        """Restart the lost replicas from their last good frames, with fresh momenta, and return
+        which they were. If the forces fail twice running from a frame, a well's frame replaces
+        it."""
         lost, self.lost = self.lost, self.xp.zeros(len(self.x), bool)
         for n in np.flatnonzero(to_host(lost)):
             if self._lost_before[n]:

@@ -9,15 +9,17 @@ from array_module import Array, module_of
 from descriptors import Dihedrals, Distances, describe, wrap
 from potentials import Composed
 
-LIMIT = 0.9  # rad that a dihedral may twist freely. A peptide bond swings by 0.2, and flips at π/2.
+LIMIT = (
+    0.9  # rad that a dihedral may twist freely. A peptide bond fluctuates by 0.2, and flips at π/2.
+)
 STIFFNESS = 100.0  # kcal/mol/rad², which gives over 20 kcal/mol at π/2
 
 
-class Overshoot:
+class FlatBottomDistances:
     """U = ½ k Σ max(0, q − limit)², where each row of W makes a q = (Σ W rᵖ)^(1/p) of distances r.
 
-    With p = 1, q is a plain sum, and a negative W turns the limit round. With a large negative p it
-    is nearly the least of its distances, so that an atom may let go of one neighbour but not both.
+    With p = 1, q is a plain sum, and a negative W makes a lower limit. With a large negative p it
+    is nearly the least of its distances, so that an atom may leave one neighbour but not both.
     """
 
     def __init__(self, W: Array, limits: Array, k: float, powers: Array = None) -> None:
@@ -50,7 +52,7 @@ class Overshoot:
 
 
 class DistanceRestraint(Composed):
-    f: Overshoot
+    f: FlatBottomDistances
     descriptor: Distances
 
     def to_json(self) -> dict[str, Any]:
@@ -60,10 +62,10 @@ class DistanceRestraint(Composed):
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "DistanceRestraint":
-        return cls(Overshoot(**data["shape"]), Distances(**data["distances"]))
+        return cls(FlatBottomDistances(**data["shape"]), Distances(**data["distances"]))
 
 
-class Overtwist:
+class FlatBottomDihedrals:
     """U = ½ k Σ d², where d is how far each twist is past ±LIMIT, with its sign, and 0 within."""
 
     def __init__(self, rest: np.ndarray) -> None:
@@ -86,10 +88,10 @@ class Overtwist:
 
 
 class IsomerRestraint(Composed):
-    """A bias that cancels a crowded spot also rewards any other way to ease it, such as twisting a
-    peptide bond. This holds such dihedrals near their values in the wells."""
+    """A restraint that holds peptide bonds and stereocentres near their values in the wells. A bias
+    that cancels a steric clash would otherwise reward relieving it by isomerising."""
 
-    f: Overtwist
+    f: FlatBottomDihedrals
     descriptor: Dihedrals
 
     def flipped(self, frames: Array) -> Array:

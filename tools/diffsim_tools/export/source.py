@@ -19,7 +19,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.export.periodic import Routes, Whole
 from diffsim_tools.export.placement import checked, locate
 from diffsim_tools.runs.files import reading
-from diffsim_tools.runs.storage import load_bias, load_finished, load_levelled
+from diffsim_tools.runs.storage import load_bias, load_finished, load_flat_bias
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ class Source:
         return [*layers[:-1], (KJ * W, KJ * b)]
 
     def wall_rows(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """(W, limits, κ) of the walls' energy, κ Σ max(0, q − limit)²; see `Overshoot`."""
+        """(W, limits, κ) of the walls' energy, κ Σ max(0, q − limit)²: see `FlatBottomDistances`"""
         assert self.walls
         return self.walls.f.W, self.walls.f.limits / NM, KJ * NM**2 * self.walls.f.k / 2
 
@@ -135,7 +135,7 @@ def _chosen(folder: Path, bias: str) -> Bias:
         return load_finished(folder)
     if bias != "sampling":
         raise InputError(f"there is no bias for {bias}; give `bias` crossing or sampling")
-    if not (flattening := load_levelled(folder)):
+    if not (flattening := load_flat_bias(folder)):
         load_bias(folder)  # which refuses what is no run at all
         raise InputError(
             f"{folder} has no bias for sampling, as it has had no stage of adaptive biasing force; "

@@ -1,14 +1,10 @@
-"""The words and numbers on an axis: short names, degrees, and fonts that have their characters."""
+"""The words and numbers on an axis: short names, and degrees."""
 
-import functools
 import textwrap
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib import font_manager
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from descriptors import Angles, Internal
@@ -18,11 +14,9 @@ PEPTIDE = {"C–N–CA–C": "φ", "N–CA–C–N": "ψ", "CA–C–N–CA": "�
 
 
 def short_names(case: Case) -> list[str]:
-    """One for each descriptor. A name that no installed font can draw gives way to a number."""
+    """A name for each descriptor, or its number if Matplotlib's font cannot draw that."""
     names = [_short(case, n) for n in range(len(case.labels))]
-    names = [
-        name if all(map(_font_with, name)) else f"descriptor {n}" for n, name in enumerate(names, 1)
-    ]
+    names = [name if _drawable(name) else f"descriptor {n}" for n, name in enumerate(names, 1)]
     return [f"{n}: {name}" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
@@ -70,21 +64,7 @@ def name_axis(axis: Any, case: Case, index: int) -> None:
         axis.set_major_formatter(lambda x, _: f"{np.degrees(x) + 0:g}".replace("-", "−"))
 
 
-@functools.cache
-def _font_with(character: str) -> str | None:
-    """The family of the usual font if that has the character, or else of any that does."""
-    usual = font_manager.findfont(font_manager.FontProperties())
-    plain = [f for f in font_manager.fontManager.ttflist if (f.style, f.weight) == ("normal", 400)]
-    for font in sorted(plain, key=lambda font: (font.fname != usual, font.name)):
-        with suppress(OSError, RuntimeError):  # Matplotlib's list of fonts may be out of date
-            has_it = font_manager.get_font(font.fname).get_char_index(ord(character))
-            if has_it and not font.name.startswith("Last Resort"):  # which draws only boxes
-                return font.name
-    return None
-
-
-def find_fonts(figure: Figure) -> None:
-    """Let each text fall back on the fonts that have its characters."""
-    for text in figure.findobj(Text):
-        others = {_font_with(c) for c in text.get_text() if not c.isascii()}
-        text.set_fontfamily([*text.get_fontfamily(), *sorted(filter(None, others))])
+def _drawable(name: str) -> bool:
+    """Whether the font of Matplotlib's settings has every character."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    return all(font.get_char_index(ord(character)) for character in name)

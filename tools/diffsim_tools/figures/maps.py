@@ -13,7 +13,7 @@ from descriptors import Coordinates, Selection, difference, wrap
 from diffsim import Well
 from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.case import Case
-from diffsim_tools.figures.labels import find_fonts, name_axis
+from diffsim_tools.figures.labels import name_axis
 from diffsim_tools.runs.files import atomic
 from langevin import KB
 from potentials import Potential
@@ -27,7 +27,6 @@ def panels(count: int) -> tuple[Figure, Any]:
 
 
 def write_png(figure: Figure, file: IO[bytes]) -> None:
-    find_fonts(figure)
     figure.savefig(file, format="png", dpi=200)
 
 

@@ -36,9 +36,9 @@ def mechanism_figure(m: Mechanism) -> Figure:
 
 
 def _folded(m: Mechanism, xi: np.ndarray) -> np.ndarray:
-    """Angles within one turn, or the part of it that a symmetric group repeats.
+    """Angles within one period, which for a symmetric group is a part of the circle.
 
-    The turn is cut at ±π, unless the frames keep to half of it: then it is cut opposite them.
+    The circle is cut at ±π, unless the frames keep to half of it: then it is cut opposite them.
     """
     descriptor = m.case.descriptor
     middle = mean_of(descriptor, m.xi)
@@ -129,7 +129,9 @@ def _draw_curve(ax: Any, m: Mechanism) -> None:
     ax.axhline(0.5, color="0.7", linewidth=0.5)
     maps.mark_wells(ax, m.case, [first], _wells(m))
     ax.set(
-        ylim=(-0.04, 1.16), yticks=np.linspace(0, 1, 5), title="Along the most telling descriptor"
+        ylim=(-0.04, 1.16),
+        yticks=np.linspace(0, 1, 5),
+        title="Along the most informative descriptor",
     )
     if m.resting is None:
         ax.set_ylabel("share of shots that reach P")
@@ -147,7 +149,7 @@ def _draw_ranking(ax: Any, m: Mechanism) -> None:
     ax.set_yticks(rows, [fitted(names[int(n)], 22) for n in index], fontsize=9)
     ax.set(xlim=(0, 100), ylim=(max(len(rows), 2) - 0.4, -0.8))
     which = "each descriptor tells" if len(m.ranking) <= RANKED else f"the best {RANKED} tell"
-    ax.set(xlabel="doubt about the outcome removed (%)", title=f"What {which}")
+    ax.set(xlabel="uncertainty of the outcome removed (%)", title=f"What {which}")
     if len(rows) > 1:
         style = {"color": "#e8a33d", "label": "added to the first"}
         ax.barh(rows[1:] + 0.22, 100 * added[1:], 0.28, xerr=100 * added_error[1:], **style)

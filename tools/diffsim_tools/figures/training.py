@@ -7,7 +7,7 @@ from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.figures.labels import is_angle
 from diffsim_tools.figures.maps import legend_below, panels, save
 from diffsim_tools.figures.sampled import draw_bias, draw_density
-from diffsim_tools.training.evaluation import filmed, sampled
+from diffsim_tools.training.evaluation import sampled, trajectories
 from diffsim_tools.workflows.result import Result
 
 
@@ -28,7 +28,7 @@ def _bias_at_frames(result: Result) -> tuple[np.ndarray, np.ndarray]:
         xi = sampled(result.biased)
         return xi, in_pieces(bias.f.energy, xi)
     # A bias on other descriptors needs positions, which are kept of only a few replicas.
-    x = np.concatenate([film for side in result.biased for film in filmed(side)])
+    x = np.concatenate([frames for side in result.biased for frames in trajectories(side)])
     return in_pieces(lambda x: descriptor.at(x).value, x), in_pieces(bias.energy, x)
 
 

@@ -63,7 +63,7 @@ def bias_from(meta: dict[str, Any], theta: np.ndarray) -> Bias:
 
 
 def digest(bias: Bias) -> str:
-    """What tells one trained bias from another."""
+    """A hash of the parameters, which tells one trained bias from another."""
     return hashlib.sha256(bias.f.theta.tobytes()).hexdigest()
 
 
@@ -109,8 +109,8 @@ def load_finished(folder: Path) -> Bias:
     return bias
 
 
-def load_levelled(folder: Path) -> Bias | None:
-    """The bias that ABF left, which flattens the landscape, if the recipe has made one."""
+def load_flat_bias(folder: Path) -> Bias | None:
+    """The bias that ABF left, which flattens the free energy, if the recipe has made one."""
     return _read_bias(path) if (path := folder / "levelled.npz").exists() else None
 
 

@@ -1,4 +1,4 @@
-"""Equilibrium sampling: choose the bias and its ladder, and gather frames until ΔF is known."""
+"""Equilibrium sampling: choose the bias and Hamiltonians, and gather frames until ΔF is known."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from bias import Bias
 from descriptors import Dihedrals
 from diffsim import System
 from diffsim_tools.analysis.free_energy import FreeEnergy
-from diffsim_tools.analysis.mixing import SEGMENT, Gathered
+from diffsim_tools.analysis.mixing import SEGMENT, ExchangeState
 from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
@@ -20,7 +20,8 @@ from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
 from diffsim_tools.sampling.umbrella import Placed
 from diffsim_tools.states import States, differing
 from diffsim_tools.training.abf import LEAST_GAMMA, Abf
-from diffsim_tools.training.tube import tube_of
+from diffsim_tools.training.path_restraint import path_restraint_of
+from diffsim_tools.training.walkers import Walk
 from langevin import KB
 from potentials import Composed, Harmonic
 
@@ -52,14 +53,20 @@ class Sampler:
     backend: str = "numpy"
 
     def flatten(self, bias: Bias, evaluations: float, driver: Driver) -> Flatten:
-        """Go on with ABF, for `evaluations` or up to three times as many. The other rotations are
-        eased too, so that their own wells are found."""
-        sizes = int(evaluations / ROUNDS / self.copies), block_of(self.system, self.copies)
-        parts = self.system, States.of_case(self.case), bias, *sizes, (self.seed, 0, 0, 3)
+        """Go on with ABF, for `evaluations` or up to three times as many. The other descriptors are
+        partly flattened too, so that their own wells are found."""
+        walk = Walk(
+            self.system,
+            States.of_case(self.case),
+            steps=int(evaluations / ROUNDS / self.copies),
+            block=block_of(self.system, self.copies),
+            backend=self.backend,
+            distance_restraint=self.case.distance_restraint,
+        )
         # Flatter than in training, where few differ: a walker gathers γ kT/2 of strain in each.
         gamma = LEAST_GAMMA * float(np.clip(4 / differing(self.system.wells).sum(), 1, 2))
-        abf = Abf(*parts, self.backend, 0.5, gamma, tube_of(self.case))
-        abf = replace(abf, bounded=True, walls=self.case.distance_restraint)
+        seed, path = (self.seed, 0, 0, 3), path_restraint_of(self.case)
+        abf = Abf(walk, bias, seed, path, spectators=0.5, least_gamma=gamma, bounded=True)
         driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()
@@ -67,7 +74,7 @@ class Sampler:
         return stage
 
     def under_flat(self, flat: Flatten, fewer: bool = True) -> Exchange:
-        """With several Hamiltonians, `fewer` copies give each replica the time to settle."""
+        """With several Hamiltonians, `fewer` copies give each replica the time to equilibrate."""
         lam = flat.state.lam
         count = (
             self.copies // 4 * 2 if fewer and len(lam) > 1 and self.copies >= 16 else self.copies
@@ -80,14 +87,15 @@ class Sampler:
         return self.under(bias, long_ladder(self.system, bias), every=50)
 
     def under_only(self, bias: Composed, evaluations: float) -> Exchange:
-        """No ladder, and 400 frames of each walker: they cover the barrier, but not the wells."""
+        """400 frames of each walker under the bias alone. They cover the barrier, not the wells."""
         alone = Hamiltonians(np.ones(1), np.ones(1), KB * self.system.dynamics.temperature)
         exchange = self.under(bias, alone, math.ceil(evaluations / self.copies / 400))
         exchange.wanted = 400 // SEGMENT
         return exchange
 
     def under_windows(self, placed: Placed) -> Exchange:
-        """Each copy has them all. They start at rest in their minima, which take half the heat."""
+        """Each copy has all the windows. Replicas start at their windows' minima, so they get twice
+        the kinetic energy, of which half becomes potential."""
         assert placed.windows and placed.frames is not None
         ones, kT = np.ones(len(placed.frames)), KB * self.system.dynamics.temperature
         none = Composed(
@@ -105,9 +113,9 @@ class Sampler:
 
 
 def aim_at(goal: Goal, exchange: Exchange, driver: Driver) -> None:
-    """Have `exchange` want all the segments that the goal allows."""
+    """Set `exchange` to run for all the segments that the goal allows."""
     driver.add(exchange)
-    state: Gathered = exchange.state
+    state: ExchangeState = exchange.state
     exchange.wanted = state.segments + int((goal.budget - driver.evaluations) // state.segment_cost)
     if goal.steps:
         exchange.wanted = min(exchange.wanted, math.ceil(goal.steps / (SEGMENT * state.every)))

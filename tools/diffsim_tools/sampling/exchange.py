@@ -1,8 +1,8 @@
 """Hamiltonian replica exchange: a ladder of potentials α(U₀ + λB), whose neighbours swap replicas.
 
 A flat bias needs few Hamiltonians, and often just λ = 1. One from the paper's training overfills
-the wells, so it is joined to U₀ in small steps of λ. Beyond that, α < 1 acts as heat, and reaches
-the flanks of the wells, where training never went:
+the wells, so it is joined to U₀ in small steps of λ. Beyond that, α < 1 acts as a higher
+temperature, and reaches the flanks of the wells, where training never went:
 
     α   ⋯ 0.67  0.82  1  1     1     ⋯ 1
     λ   ⋯ 0     0     0  0.2   0.4   ⋯ 1
@@ -19,7 +19,7 @@ from array_module import Array, get_module, module_of, place, to_host
 from bookkeeping import Map
 from descriptors import difference
 from diffsim import Langevin, System
-from diffsim_tools.analysis.mixing import SEGMENT, Copies, Gathered, Record
+from diffsim_tools.analysis.mixing import SEGMENT, Copies, ExchangeState, Record
 from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.dynamics.blocks import Seed, in_blocks, join, take
 from diffsim_tools.dynamics.propagator import Propagator, engine_in, with_retries
@@ -71,7 +71,7 @@ def block_of(system: System, copies: int, size: int = 1) -> int:
     return min(max(copies // 2, fewest), max(1, 16000 // (len(system.dynamics.masses) * size)))
 
 
-def start(system: System, ladder: Hamiltonians, count: int, every: int, seed: int) -> Gathered:
+def start(system: System, ladder: Hamiltonians, count: int, every: int, seed: int) -> ExchangeState:
     """Even copies start wholly in the reactant and odd ones in the product. They agree only once
     they have forgotten that, which is how equilibration is detected."""
     size, rng = len(ladder.lam), np.random.default_rng([seed, 0, 0, 2])
@@ -83,7 +83,7 @@ def start(system: System, ladder: Hamiltonians, count: int, every: int, seed: in
     p = system.dynamics.launch(rng, count * size).reshape(x.shape).astype("f4")
     zeros = np.zeros((count, size), int)
     copies = Copies(x, p, zeros + np.arange(size), zeros, zeros)
-    return Gathered(ladder, copies, every, system.dynamics.time_step)
+    return ExchangeState(ladder, copies, every, system.dynamics.time_step)
 
 
 class _Segment(NamedTuple):
@@ -94,9 +94,9 @@ class _Segment(NamedTuple):
 
 @dataclass
 class Exchange:
-    """The stage. It goes on until it has `wanted` segments."""
+    """The stage of replica exchange. It goes on until it has `wanted` segments."""
 
-    state: Gathered
+    state: ExchangeState
     system: System
     bias: Composed
     seed: int
@@ -132,23 +132,30 @@ class Exchange:
             record, state.stride = take(record, slice(None, None, 2)), 2 * state.stride
         self.state = replace(state, record=record)
 
-    def _segment(self, state: Gathered, map: Map, dynamics: Langevin) -> _Segment:
-        system, block = (
-            replace(self.system, dynamics=dynamics),
-            block_of(self.system, *state.copies.walker.shape),
+    def _segment(self, state: ExchangeState, map: Map, dynamics: Langevin) -> _Segment:
+        system, (copies, size) = replace(self.system, dynamics=dynamics), state.copies.walker.shape
+        task = partial(
+            _exchange,
+            system=system,
+            bias=self.bias,
+            ladder=state.hamiltonians,
+            every=state.every,
+            backend=self.backend,
         )
-        task = partial(_exchange, system, self.bias, state.hamiltonians, state.every, self.backend)
-        return in_blocks(task, state.copies, block, (self.seed, state.segments + 1), map)
+        return in_blocks(
+            task, state.copies, block_of(system, copies, size), (self.seed, state.segments + 1), map
+        )
 
 
 def _exchange(
+    copies: Copies,
+    seed: Seed,
+    *,
     system: System,
     bias: Composed,
     ladder: Hamiltonians,
     every: int,
     backend: str,
-    copies: Copies,
-    seed: Seed,
 ) -> _Segment:
     xp, shape, hot = get_module(backend), copies.walker.shape, bool(ladder.hot.any())
     alpha, lam = np.tile(ladder.alpha, shape[0]), np.tile(ladder.lam, shape[0])

@@ -13,11 +13,11 @@ from diffsim import Langevin
 from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.channels import (
     Channel,
-    Ruler,
+    ChannelMetric,
     reactive_flux,
-    stays,
+    residence_times,
     with_shares,
-    without_strays,
+    without_outliers,
 )
 from diffsim_tools.analysis.committor import rank
 from diffsim_tools.analysis.mechanism import Mechanism
@@ -26,7 +26,7 @@ from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import join, take
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.runs.driver import Driver
-from diffsim_tools.sampling.aimless import slide
+from diffsim_tools.sampling.aimless import aimless_shooting
 from diffsim_tools.sampling.shooting import Shooting
 from diffsim_tools.sampling.transition_paths import NoPaths, PathSampler, shooting_budget
 from diffsim_tools.states import LOST, NEITHER, NOWHERE
@@ -41,15 +41,17 @@ def study(
     case: Case,
     sampler: PathSampler,
     walks: np.ndarray,
+    driver: Driver,
+    *,
     flat: bool,
     effort: float,
-    driver: Driver,
     seed: int = 0,
     stage: Callable[[str], object] = lambda name: None,
 ) -> Mechanism:
     """`walks` are the (frames, walkers, descriptors) under the whole bias, which may be `flat`."""
-    samples, shooter, rng = sampler.samples, sampler.fire.shooter, np.random.default_rng([seed, 2])
-    fire, budget = Shooting(shooter, driver, (seed, 2)), shooting_budget(case, effort)
+    samples, shooter = sampler.samples, sampler.shooting.shooter
+    rng = np.random.default_rng([seed, 2])
+    shooting, budget = Shooting(shooter, driver, (seed, 2)), shooting_budget(case, effort)
 
     stage("paths")
     *_, aimed = (sampler.aim() for _ in range(4))
@@ -57,46 +59,52 @@ def study(
     flux, direct = reactive_flux(aimed, samples.weights, shooter.states.count)
     if not (kinds := _kinds(split, flux, direct)):
         raise NoPaths(shooter.dynamics.temperature)
-    steps = len(np.unique(split.joins[kinds[0]], axis=0))  # of the way, and each needs some chains
+    steps = len(np.unique(split.joins[kinds[0]], axis=0))  # elementary; each needs some chains
     chains = int(max(8 * steps, min(0.01 * pairs, 64 * effort)))
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
 
     for kept in kinds:  # a second kind is tried only if the first finds no barrier
-        stage("channels")  # Let some paths slide to the passes
+        stage("channels")  # Let some paths relax to the saddles
         paths, weight = take(split, kept), flux[kept] / flux[kept].sum()
-        ruler = Ruler(case, paths)
-        starts = _in_turn(ruler.groups(ruler.tops(paths), paths.joins, weight), weight, chains, rng)
-        slid, tops = slide(fire, sampler.bias, take(paths, starts), rounds)
+        metric = ChannelMetric(case, paths)
+        starts = _in_turn(
+            metric.groups(metric.shooting_points(paths), paths.joins, weight), weight, chains, rng
+        )
+        relaxed, points = aimless_shooting(shooting, sampler.bias, take(paths, starts), rounds)
 
-        stage("transition states")  # Many shots from each top
-        moved = (slid.top != paths.top[starts]).any(axis=1)  # one that is stuck was a fluke
-        tested = _test(fire, slid, moved)
-        if 4 * tested[:, NEITHER].sum() <= tested.sum():  # or else they slid into an intermediate
+        stage("transition states")  # Many shots from each shooting point
+        moved = (relaxed.shooting_point != paths.shooting_point[starts]).any(
+            axis=1
+        )  # one that is stuck was a fluke
+        tested = _test(shooting, relaxed, moved)
+        if 4 * tested[:, NEITHER].sum() <= tested.sum():  # or else they fell into an intermediate
             break
 
-    on_barrier = np.flatnonzero(np.take_along_axis(tested, slid.joins, axis=1).min(axis=1) >= 4)
-    places = mean_of(case.descriptor, describe(case.descriptor, tops))[on_barrier]
-    groups = ruler.groups(places, slid.joins[on_barrier], np.ones(len(places)))
-    groups = without_strays(groups, slid.joins[on_barrier])
+    on_barrier = np.flatnonzero(np.take_along_axis(tested, relaxed.joins, axis=1).min(axis=1) >= 4)
+    places = mean_of(case.descriptor, describe(case.descriptor, points))[on_barrier]
+    groups = metric.groups(places, relaxed.joins[on_barrier], np.ones(len(places)))
+    groups = without_outliers(groups, relaxed.joins[on_barrier])
     well = WellEnergy(case, shooter.dynamics, int(np.clip(budget / 60_000, 4, 128)), seed)
     driver.run(well)
     channels = [
-        _channel(case, take(slid, g), tested[g], tops[:, g], well.state.energies)
+        _channel(case, take(relaxed, g), tested[g], points[:, g], well.state.energies)
         for g in (on_barrier[group] for group in groups)
     ]
     channels.sort(key=lambda channel: channel.barrier or math.inf)
     both, stepwise = join([sampler.survey, aimed.shots]), (paths.joins == NEITHER).any()
     if undecided := stepwise or (both.outcome == NOWHERE).mean() > UNDECIDED:
         no_shares: str | None = (
-            "each is only one step of the way" if stepwise else "too many shots reach neither well"
+            "each is only one step of several" if stepwise else "too many shots reach neither well"
         )
     else:
         group = samples.group[aimed.origin[crossing(aimed.shots)][kept]]
-        stay = stays(channels, ruler, shooter.states, walks)
+        residence = residence_times(channels, metric, shooter.states, walks)
         weight *= direct or 1
-        channels, no_shares = with_shares(channels, ruler, paths, weight, group, stay, flat)
+        channels, no_shares = with_shares(
+            channels, metric, paths, weight=weight, group=group, residence=residence, flat=flat
+        )
 
-    view, xi = View.of(case, np.concatenate(slid.xi)), samples.xi[sampler.surveyed]
+    view, xi = View.of(case, np.concatenate(relaxed.xi)), samples.xi[sampler.surveyed]
     return Mechanism(
         view=view,
         bias="windows" if sampler.ladder.windows else "spread" if flat else "trained",
@@ -109,11 +117,13 @@ def study(
         channels=channels,
         no_shares=no_shares,
         stepwise=None if direct is None else 1 - direct,
-        plane=None if case.molecule else _plane(fire, view, slid.top, math.ceil(24 * effort)),
+        plane=None
+        if case.molecule
+        else _plane(shooting, view, relaxed.shooting_point, math.ceil(24 * effort)),
         outcomes=(both.sides.ravel() == np.array([0, 1, NEITHER, LOST])[:, None]).sum(axis=1),
-        resting=_resting(both, ruler) if undecided else None,
-        failures=sampler.fire.lost + fire.lost,
-        force_evaluations=sampler.fire.driver.evaluations + driver.evaluations,
+        resting=_resting(both, metric) if undecided else None,
+        failures=sampler.shooting.lost + shooting.lost,
+        force_evaluations=sampler.shooting.driver.evaluations + driver.evaluations,
     )
 
 
@@ -161,7 +171,7 @@ def _kinds(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarr
 def _in_turn(
     groups: list[np.ndarray], weight: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """`count` paths, drawn by weight within each group. The n-th group gets 1/√n as many turns."""
+    """`count` paths, drawn by weight within each group. The n-th group gives 1/√n as many."""
     queue = []
     for n, rows in enumerate(groups, 1):
         # Each path comes up at random times, at a rate of its weight, but only so often.
@@ -172,11 +182,13 @@ def _in_turn(
 
 
 def _channel(
-    case: Case, paths: Paths, counts: np.ndarray, tops: np.ndarray, in_well: np.ndarray
+    case: Case, paths: Paths, counts: np.ndarray, points: np.ndarray, in_well: np.ndarray
 ) -> Channel:
-    """`tops` are (rounds, paths, dof), and `in_well` holds mean energies of the reactant."""
-    top = mean_of(case.descriptor, np.vstack(describe(case.descriptor, tops)))
-    high = np.mean([case.system.potential.energy(frames.astype(float)) for frames in tops], axis=0)
+    """`points` are (rounds, paths, dof), and `in_well` holds mean energies of the reactant."""
+    top = mean_of(case.descriptor, np.vstack(describe(case.descriptor, points)))
+    high = np.mean(
+        [case.system.potential.energy(frames.astype(float)) for frames in points], axis=0
+    )
     high, low = high[np.isfinite(high)], in_well
     if min(len(high), len(low)) < 3:
         return Channel(paths, counts, top, None, None)
@@ -184,25 +196,27 @@ def _channel(
     return Channel(paths, counts, top, float(high.mean() - low.mean()), error)
 
 
-def _test(fire: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
-    """The tally of 32 shots from each wanted top, or of 8 if those miss a side of its barrier."""
+def _test(shooting: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
+    """The outcomes of 32 shots from each wanted shooting point, or of 8 if those miss a side."""
     counts = np.zeros((len(wanted), 3), int)
-    counts[wanted] = fire.counts(paths.top[wanted], 4)
+    counts[wanted] = shooting.counts(paths.shooting_point[wanted], 4)
     hopeful = np.take_along_axis(counts, paths.joins, axis=1).all(axis=1)
-    counts[hopeful] += fire.counts(paths.top[hopeful], 12)
+    counts[hopeful] += shooting.counts(paths.shooting_point[hopeful], 12)
     return counts
 
 
-def _plane(fire: Shooting, view: View, barrier: np.ndarray, pairs: int) -> np.ndarray:
+def _plane(shooting: Shooting, view: View, barrier: np.ndarray, pairs: int) -> np.ndarray:
     """Shots from every point of the plane that is not far above the frames `barrier`."""
     x, U = view.positions(BINS), view.case.system.potential
-    low = U.energy(x) < np.median(U.energy(barrier)) + 5 * KB * fire.shooter.dynamics.temperature
+    low = (
+        U.energy(x) < np.median(U.energy(barrier)) + 5 * KB * shooting.shooter.dynamics.temperature
+    )
     counts = np.zeros((len(x), 3), int)
-    counts[low] = fire.counts(x[low], pairs)
+    counts[low] = shooting.counts(x[low], pairs)
     return counts.reshape(*[BINS] * len(view.over), 3)
 
 
-def _resting(shots: Shots, ruler: Ruler) -> np.ndarray:
+def _resting(shots: Shots, metric: ChannelMetric) -> np.ndarray:
     """The end that has the most others near it, among the shots that reached neither well."""
     ends = shots.end[shots.sides == NEITHER][:1000]
-    return ends[np.exp(-8 * ruler.between(ends, ends) ** 2).sum(axis=1).argmax()]
+    return ends[np.exp(-8 * metric.between(ends, ends) ** 2).sum(axis=1).argmax()]

@@ -79,7 +79,7 @@ class Deposited:
 
 
 class Metadynamics:
-    """The stage. It goes on until it has `segments`."""
+    """The stage of metadynamics. It goes on until it has `segments`."""
 
     def __init__(self, case: Case, temperature: float, segments: int, seed: int) -> None:
         assert isinstance(case.descriptor, Dihedrals)

@@ -26,8 +26,8 @@ class Shooter:
     shift: int = 0  # steps after which `Shots.soon` is taken
 
     @property
-    def between_looks(self) -> int:
-        """In steps. A look costs less than one call of another program."""
+    def check_interval(self) -> int:
+        """The steps between checks for an arrival, which cost less than one call of an engine."""
         return 1 if engine_in(self.potential) else 5
 
     def pairs(self, bias: Composed | None, frames: np.ndarray, seed: Seed) -> Shots:
@@ -51,20 +51,26 @@ class Shooter:
             if bias:
                 seen.append((rows, np.column_stack([xi, bias.energy(here)])))
             mover.stop(rows[outcome[rows] != NOWHERE])
-            if mover.steps + self.between_looks > self.limit:
+            if mover.steps + self.check_interval > self.limit:
                 break
-            rows, _ = mover.advance_moving(self.between_looks)
+            rows, _ = mover.advance_moving(self.check_interval)
         outcome[mover.lost] = LOST
 
         end = states.descriptor.at(mover.x).value
-        results = (a.reshape(-1, 2, *a.shape[1:]) for a in (outcome, steps, end, soon))
-        no_paths = np.zeros(len(x), int), np.zeros((0, end.shape[1] + 1), "f4")
-        shots = Shots._make([*results, *no_paths, mover.evaluations + len(x)])
+        shots = Shots(
+            outcome=outcome.reshape(-1, 2),
+            steps=steps.reshape(-1, 2),
+            end=end.reshape(len(x), 2, -1),
+            soon=soon.reshape(len(x), 2, -1),
+            length=np.zeros(len(x), int),
+            trail=np.zeros((0, end.shape[1] + 1), "f4"),
+            evaluations=mover.evaluations + len(x),
+        )
         return _with_paths(shots, seen) if bias and shots.split.any() else shots
 
 
 def _with_paths(shots: Shots, seen: list[tuple[np.ndarray, np.ndarray]]) -> Shots:
-    """Sort what each look saw by shot. A path is one shot reversed, and then the other."""
+    """The shots with their paths: one shot of a pair reversed, and then the other."""
     shot, rows = (np.concatenate(column) for column in zip(*seen, strict=True))
     halves = np.split(rows[np.argsort(shot, kind="stable")], np.bincount(shot).cumsum()[:-1])
     paths = [
@@ -79,7 +85,7 @@ class Fired:
     shots: Shots | None = None
 
 
-class Volley:
+class ShotBatch:
     """The stage, of one step: a pair of shots from each frame."""
 
     def __init__(self, shooter: Shooter, x: np.ndarray, bias: Composed | None, seed: Seed) -> None:
@@ -100,7 +106,7 @@ class Volley:
 
 @dataclass
 class Shooting:
-    """Fires volleys through a driver, each with a seed of its own."""
+    """Runs batches of shots through a driver, each with a seed of its own."""
 
     shooter: Shooter
     driver: Driver
@@ -108,10 +114,10 @@ class Shooting:
     lost: int = 0
 
     def pairs(self, x: np.ndarray, bias: Composed | None = None, hurry: bool = False) -> Shots:
-        """`hurry` halves the time allowed, which a small volley would spend on its last shot."""
+        """`hurry` halves the time allowed, which a small batch would spend on its last shot."""
         shooter = replace(self.shooter, limit=self.shooter.limit // (1 + hurry))
-        self.driver.run(volley := Volley(shooter, x, bias, (*self.seed, len(self.driver.stages))))
-        assert (shots := volley.state.shots)
+        self.driver.run(batch := ShotBatch(shooter, x, bias, (*self.seed, len(self.driver.stages))))
+        assert (shots := batch.state.shots)
         self.lost += int((shots.outcome == LOST).sum())
         return shots
 

@@ -1,7 +1,8 @@
 """From equilibrium samples to weighted transition paths, which the rate and the mechanism share.
 
-A survey shoots from all along the way, and a committor is fitted to it. Later shots are aimed at
-where that leaves the outcome in doubt. A poor fit costs shots, but does not change any answer.
+A first batch of shots, the survey, starts from all along the progress coordinate, and a committor
+is fitted to it. Later batches are aimed at frames whose outcome that leaves uncertain (importance
+sampling). A poor fit costs shots, but does not change any answer.
 """
 
 import math
@@ -21,6 +22,7 @@ from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import join
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.shooting import Shooter, Shooting
 from diffsim_tools.setup.effort import force_cost
 from diffsim_tools.states import LOST, NOWHERE, States
@@ -38,7 +40,7 @@ class NoPaths(InputError):
 
 
 def shooting_budget(case: Case, effort: float = 1.0) -> float:
-    """Force evaluations. Dear forces get fewer calls, but more time."""
+    """The force evaluations for shots. Expensive forces get fewer calls, but more time."""
     return effort * 1.4e7 / math.sqrt(force_cost(case.molecule))
 
 
@@ -51,8 +53,8 @@ def shooter_for(
 
 
 class Enrichment:
-    """ln of how many times more often the ladder gave a frame than U₀ alone would, over the bias's
-    descriptors. Shots note it down as they would an energy."""
+    """ln of the ratio of the sampled density to the Boltzmann density, over the bias's descriptors.
+    Shots record it as they would an energy."""
 
     def __init__(self, ladder: Hamiltonians, f: np.ndarray, bias: Composed) -> None:
         self.ladder, self.f, self.bias = ladder, f, bias.f
@@ -63,27 +65,25 @@ class Enrichment:
 
 
 class PathSampler:
-    """`samples` were taken under `bias` and its `ladder`. The survey is made at once, and `budget`
-    sets the sizes of all volleys. With `shorten`, shots get the time that a first few needed."""
+    """Shots from the `samples` that an `exchange` gathered. The survey is made at once, and
+    `budget` sets the sizes of all batches. With `shorten`, shots get the time that a few trial
+    shots needed."""
 
     def __init__(
         self,
         samples: Samples,
-        ladder: Hamiltonians,
-        bias: Composed,
+        exchange: Exchange,
         shooter: Shooter,
+        driver: Driver,
+        *,
         budget: float,
         shorten: bool,
-        driver: Driver,
         seed: int,
     ) -> None:
-        enrichment: Any = Enrichment(ladder, samples.f, bias)
-        self.samples, self.ladder, self.bias = (
-            samples,
-            ladder,
-            Composed(enrichment, bias.descriptor),
-        )
-        self.fire, self.rng = Shooting(shooter, driver, (seed, 1)), np.random.default_rng(seed)
+        self.samples, self.ladder = samples, exchange.state.hamiltonians
+        enrichment: Any = Enrichment(self.ladder, samples.f, exchange.bias)
+        self.bias = Composed(enrichment, exchange.bias.descriptor)
+        self.shooting, self.rng = Shooting(shooter, driver, (seed, 1)), np.random.default_rng(seed)
         states, no_paths = shooter.states, NoPaths(shooter.dynamics.temperature)
         self.between = np.flatnonzero(states.of(samples.xi) == NOWHERE)
         if not len(self.between):
@@ -93,7 +93,7 @@ class PathSampler:
         first = order[: int(np.clip(budget / shooter.limit / 8, 8, 256))]
         self.pair_cost = self._pilot(samples.x[first], shorten)
         self.surveyed = order[: int(np.clip(0.1 * budget / self.pair_cost, 32, 2000))]
-        self.survey = self.fire.pairs(samples.x[self.surveyed])
+        self.survey = self.shooting.pairs(samples.x[self.surveyed])
         self.counts = tally(self.survey.sides)
         if self.counts.any(axis=0).sum() < 2 or len(set(samples.group[self.surveyed])) < 2:
             raise no_paths
@@ -102,19 +102,21 @@ class PathSampler:
 
         if (split := crossing(self.survey)).any():  # shots from the barrier take longer than most
             self.pair_cost = float(self.survey.steps[split].sum(axis=1).mean())
-        self.volley = int(np.clip(0.05 * budget / self.pair_cost, 8, 750))
+        self.batch = int(np.clip(0.05 * budget / self.pair_cost, 8, 750))
         self.origins: list[np.ndarray] = []
-        self.volleys: list[Shots] = []
+        self.batches: list[Shots] = []
         self._log_frequencies: list[np.ndarray] = []
-        noted = in_pieces(self.bias.energy, samples.x[self.between])
-        rows = np.column_stack([samples.xi[self.between], noted])
-        self._level = hardest_pass(self.survey, noted[self.between.searchsorted(self.surveyed)])
+        recorded = in_pieces(self.bias.energy, samples.x[self.between])
+        rows = np.column_stack([samples.xi[self.between], recorded])
+        self._level = bottleneck_level(
+            self.survey, recorded[self.between.searchsorted(self.surveyed)]
+        )
         self._log_s = np.full(len(samples.xi), -np.inf)
         self._log_s[self.between] = self.log_s(rows)
 
     def _pilot(self, x: np.ndarray, shorten: bool) -> float:
         """Fit the shooter's times to those of a few shots. Returns the steps that a pair takes."""
-        shots, limit = self.fire.pairs(x), self.fire.shooter.limit
+        shots, limit = self.shooting.pairs(x), self.shooting.shooter.limit
         if (shots.outcome == LOST).all():
             raise InputError(
                 "the forces failed in every shot; check the run, or lower `temperature`"
@@ -123,36 +125,41 @@ class PathSampler:
         usual, slow = np.quantile(times, [0.5, 0.9])
         if shorten:
             limit = int(np.clip(4 * slow, limit / 5, limit))
-        self.fire.shooter = replace(self.fire.shooter, limit=limit, shift=max(5, int(usual / 6)))
+        self.shooting.shooter = replace(
+            self.shooting.shooter, limit=limit, shift=max(5, int(usual / 6))
+        )
         return float(2 * np.minimum(shots.steps, limit).mean())
 
     def log_s(self, rows: np.ndarray) -> np.ndarray:
-        """ln s at rows (ξ, ln enrichment). s is the doubt about the outcome, times the enrichment.
-        So the frames in doubt are picked alike, however little they weigh, up to the level of the
-        pass. A ridge above that carries little, and is picked by the root of its weight."""
-        doubt = self.committor.doubt(rows[:, :-1]) ** 2 + 0.002  # never 0: the fit may miss a pass
-        return np.log(doubt) + rows[:, -1] - (rows[:, -1] - self._level).clip(0) / 2
+        """ln s at rows (ξ, ln enrichment), where s is the uncertainty of the outcome times the
+        enrichment. So uncertain frames are picked alike, however little they weigh, up to the level
+        of the bottleneck. A ridge above that carries little flux, and is picked by the root of its
+        weight."""
+        s = self.committor.uncertainty(rows[:, :-1]) ** 2 + 0.002  # the fit may miss a saddle
+        return np.log(s) + rows[:, -1] - (rows[:, -1] - self._level).clip(0) / 2
 
     def aim(self) -> Aimed:
-        """One more volley, from frames picked with a chance w·s. Returns all of them so far."""
+        """One more batch, from frames picked with a chance w·s. Returns all of them so far."""
         with np.errstate(divide="ignore"):
             log_w = np.log(self.samples.weights)
         log_total = logsumexp(log_w + self._log_s)  # Σ w s
         chance = np.exp(log_w + self._log_s - log_total)
-        self.origins.append(self.rng.choice(len(chance), self.volley, p=chance / chance.sum()))
-        self.volleys.append(shots := self.fire.pairs(self.samples.x[self.origins[-1]], self.bias))
-        interval = self.fire.shooter.between_looks * self.fire.shooter.dynamics.time_step
+        self.origins.append(self.rng.choice(len(chance), self.batch, p=chance / chance.sum()))
+        self.batches.append(
+            shots := self.shooting.pairs(self.samples.x[self.origins[-1]], self.bias)
+        )
+        interval = self.shooting.shooter.check_interval * self.shooting.shooter.dynamics.time_step
         self._log_frequencies.append(log_frequencies(shots, self.log_s, interval))
 
-        # Passages each way = ½ Σ w s · ⟨1/∫s dt⟩. A jackknife brings in other weights than w.
+        # One-way flux = ½ Σ w s · ⟨1/∫s dt⟩. A jackknife brings in other weights than w.
         origin = np.concatenate(self.origins)
         flux = np.exp(log_total + np.concatenate(self._log_frequencies) - log_w[origin])
-        return Aimed(origin, join(self.volleys), flux / (2 * len(origin)))
+        return Aimed(origin, join(self.batches), flux / (2 * len(origin)))
 
 
-def hardest_pass(survey: Shots, enrichment: np.ndarray) -> float:
-    """ln enrichment at the easiest places between two states, for the two that are hardest to join.
-    So an easy step of the way cannot take the shots from the step that sets the rate."""
+def bottleneck_level(survey: Shots, enrichment: np.ndarray) -> float:
+    """ln enrichment at the easiest crossings between two states, for the pair of states where it is
+    highest. So a fast step cannot take the shots from the rate-limiting one."""
     joined = np.sort(survey.outcome)
     crossed = survey.split & (joined[:, 0] >= 0)
     kinds = [(joined == kind).all(axis=1) for kind in np.unique(joined[crossed], axis=0)]
@@ -160,6 +167,6 @@ def hardest_pass(survey: Shots, enrichment: np.ndarray) -> float:
 
 
 def _evenly(progress: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random order in which each tenth of the way comes up as often, wherever walkers linger."""
+    """A random order in which each tenth of `progress` comes up equally often."""
     tenth = (10 * progress).astype(int)
     return np.argsort(rng.exponential(np.bincount(tenth)[tenth]))

@@ -1,6 +1,6 @@
-"""Umbrella windows along the paths that lead down from a molecule's saddles.
+"""Umbrella windows along the steepest-descent paths from a molecule's saddles.
 
-Under a flat bias a walker must find a tall, narrow pass by diffusion. Windows put replicas there
+Under a flat bias a walker must find a high, narrow saddle by diffusion. Windows put replicas there
 from the start, and need no trained bias. But a slow rotation elsewhere stays as it is.
 """
 
@@ -26,15 +26,15 @@ from diffsim_tools.states import differing, widths
 
 STRIDE = 0.15  # rad of all the dihedrals together in a step downhill, at most
 WIDEST = 0.4  # rad: a window's standard deviation along a level path
-STRAY = 0.17  # rad by which a dihedral swings across the path
-MINOR = 3.0  # kT above the easiest route, past which another carries too little to sample
+ACROSS_PATH = 0.17  # rad by which a dihedral fluctuates across the path
+MINOR = 3.0  # kT above the lowest path, past which another carries too little flux to sample
 
 
 class Descent(NamedTuple):
     """Down both sides of a saddle, from one minimum to another."""
 
     x: np.ndarray
-    slope: np.ndarray  # of U₀, for each radian of the way
+    slope: np.ndarray  # of U₀, for each radian of the path
 
 
 @dataclass
@@ -45,13 +45,13 @@ class Placed:
 
 
 class PlaceWindows:
-    """The stage, of one step."""
+    """The stage that places the windows, in one step."""
 
     def __init__(self, case: Case, kT: float) -> None:
         self.case, self.kT, self.state = case, kT, Placed()
         assert case.molecule
         self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
-        self.dihedrals, self.symmetry, self.telling = _dihedrals(case, self.graph)
+        self.dihedrals, self.symmetry, self.differing_rows = _dihedrals(case, self.graph)
 
     @property
     def evaluations(self) -> int:
@@ -65,7 +65,7 @@ class PlaceWindows:
         paths, highest, spent = list[Descent](), math.inf, 0
         for saddle in self.case.search.saddles:
             if saddle.energy < highest:
-                back, on = (self._descend(saddle, way) for way in (-1, 1))
+                back, on = (self._descend(saddle, sign) for sign in (-1, 1))
                 x = np.concatenate([back.x[::-1], on.x])
                 paths += self._with_images(
                     Descent(x, np.append(back.slope[::-1], -on.slope)), paths
@@ -79,13 +79,13 @@ class PlaceWindows:
     def _phi(self, x: np.ndarray) -> np.ndarray:
         return on_circles(self.dihedrals.at(x).value, self.symmetry)
 
-    def _descend(self, saddle: Saddle, way: int) -> Descent:
+    def _descend(self, saddle: Saddle, sign: int) -> Descent:
         """Steepest descent in the dihedrals, with all else relaxed, by the implicit Euler method.
 
         Each step minimises U₀ + ½ μ |Δξ|², so Δx = −(H + μ JᵀJ)⁻¹ ∇U₀. At its end ∇U₀ = −μ JᵀΔξ:
-        the slope is μ |Δξ|, and a spring along the path alone can hold the molecule there.
+        the slope is μ |Δξ|, and a restraint along the path alone can hold the molecule there.
         """
-        x, U = saddle.x + 0.05 * way * saddle.mode, self.case.system.potential
+        x, U = saddle.x + 0.05 * sign * saddle.mode, self.case.system.potential
         unit, frames, slopes = np.eye(len(x)), [], []
         for _ in range(200):
             gradient, H = U.gradient(x[None])[0], hessian(U, x)
@@ -105,8 +105,9 @@ class PlaceWindows:
         return Descent(np.array(frames), np.array(slopes))
 
     def _with_images(self, path: Descent, known: list[Descent]) -> list[Descent]:
-        """A path may end in a well with like atoms exchanged, as when two methyls are geared to
-        the turn. Renumbered, it is another way out of that well. Only what is new is returned."""
+        """Those of the path and its symmetry images that are not yet known. A path may end in a
+        well with equivalent atoms exchanged, as when two methyls are geared to the rotation.
+        Renumbered, it is another path out of that well."""
         graph, paths = Graph(self.graph.elements, self.graph.bonds), [path]
         for end in path.x[[0, -1]]:
             xi, wells = self.case.descriptor.at(end[None]).value, self.case.system.wells
@@ -127,7 +128,7 @@ class PlaceWindows:
         return (d[..., self.differ] ** 2).mean(axis=-1)
 
     def _joining(self, paths: list[Descent]) -> list[Descent]:
-        """Those that hang together with both wells. None do until the wells are joined."""
+        """The paths that are connected to both wells. None are until the wells are joined."""
         ends = self.case.descriptor.at(np.concatenate([path.x[[0, -1]] for path in paths])).value
         ends = np.concatenate([ends, [well.mean for well in self.case.system.wells]])
         linked, first = self._apart(ends[:, None], ends) < 2.5**2, 2 * np.arange(len(paths))
@@ -140,14 +141,23 @@ class PlaceWindows:
         around it, and is bounded only in the descriptors that tell the wells apart."""
         columns = zip(*(self._along(path) for path in paths), strict=True)
         x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
-        moves[kappa == 0] = self.telling
-        # q² reaches kT at a distance of STRAY in each dihedral, and some widths along the path.
-        across, along = STRAY**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
+        moves[kappa == 0] = self.differing_rows
+        # q² reaches kT at ACROSS_PATH in each dihedral, and some widths along the path.
+        across, along = ACROSS_PATH**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
         b = math.sqrt(self.kT) / np.where(kappa > 0, across + along, 16 * across)
         hold = (kappa - self.kT / WIDEST**2).clip(0) / (3 * b)  # most of what a ridge adds to κ
-        parts = centre, tangent, np.tile(moves, 2) * b[:, None], kappa, slope, hold
-        height = self.case.system.potential.energy(x)
-        return Windows(self.dihedrals.atoms, self.symmetry, *parts, height), x
+        windows = Windows(
+            self.dihedrals.atoms,
+            self.symmetry,
+            centre=centre,
+            tangent=tangent,
+            bound=np.tile(moves, 2) * b[:, None],
+            kappa=kappa,
+            slope=slope,
+            hold=hold,
+            height=self.case.system.potential.energy(x),
+        )
+        return windows, x
 
     def _along(self, path: Descent) -> tuple[np.ndarray, ...]:
         """Windows are stiff where the path curves down, and 1.6 standard deviations apart."""
@@ -166,28 +176,32 @@ class PlaceWindows:
         at = np.searchsorted(count, np.linspace(0, count[-1], math.ceil(count[-1]) + 1))
         slope = gaussian_filter1d(slope * (exact * tangent).sum(axis=1), blur)
         kappa[[0, -1]] = slope[[0, -1]] = 0  # the ends are minima
-        swing = np.hypot(*np.ptp(phi, axis=0).reshape(2, -1))
-        moves = np.tile(swing > swing.max() / 4, (len(at), 1))
+        extent = np.hypot(*np.ptp(phi, axis=0).reshape(2, -1))
+        moves = np.tile(extent > extent.max() / 4, (len(at), 1))
         nearest = np.abs(arc - s[at, None]).argmin(axis=1)
         return path.x[nearest], phi[at], tangent[at], kappa[at], slope[at], moves
 
 
 def _dihedrals(case: Case, graph: BondGraph) -> tuple[Dihedrals, np.ndarray, np.ndarray]:
-    """The descriptors, and every dihedral about a bond that must turn, is in a ring, or has flat
-    ends. With fewer, a replica could slip off a ridge unseen. Also how often each repeats, and
-    which are descriptors that tell the wells apart.
+    """The windows' dihedrals, the symmetry order of each, and which tell the wells apart.
 
-    A methyl is left free. It has the time to turn, and if held its rare turns get huge weights.
+    They are the descriptors, and every dihedral about a bond that must rotate, is in a ring, or has
+    planar ends. With fewer, a replica could leave a ridge unseen. A methyl is left free: it has the
+    time to rotate, and if restrained its rare rotations get huge weights.
     """
     assert isinstance(own := case.descriptor, Dihedrals)
     repeats = np.ones(len(own.atoms)) if own.symmetry is None else own.symmetry
     kept = (repeats != 3) | (np.array(graph.elements)[own.atoms] != "H").all(axis=1)
     rows, near = own.atoms[kept].tolist(), graph.neighbours
     n = {frozenset(row[1:3]): each for row, each in zip(rows, repeats[kept], strict=True)}
-    telling = own.atoms[kept & differing(case.system.wells)].tolist()
-    turning = {frozenset(row[1:3]) for row in telling}
+    differing_rows = own.atoms[kept & differing(case.system.wells)].tolist()
+    turning = {frozenset(row[1:3]) for row in differing_rows}
     for j, k in graph.bonds:
         if {j, k} in turning or graph.in_ring(j, k) or max(len(near[j]), len(near[k])) == 3:
             rows += [row for row in graph.about(j, k) if row not in rows]
     symmetry = np.array([n.get(frozenset(row[1:3]), 1.0) for row in rows])
-    return Dihedrals(rows, own.atom_count), symmetry, np.array([row in telling for row in rows])
+    return (
+        Dihedrals(rows, own.atom_count),
+        symmetry,
+        np.array([row in differing_rows for row in rows]),
+    )

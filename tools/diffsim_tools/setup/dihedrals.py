@@ -14,25 +14,25 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.geometry import Bond, usual_length
 from diffsim_tools.molecules.matching import Graph
 
-TURNED = 0.6  # rad: more than a minimum shifts because another bond has turned
+ROTATED = 0.6  # rad: more than a minimum shifts because another bond has rotated
 DOUBLE = 0.92  # a bond under this share of a single one's length has a double bond's barrier
 
 
-class Turn(NamedTuple):
+class Torsion(NamedTuple):
     """A dihedral, and how it differs between the two structures."""
 
     atoms: list[int]
-    symmetry: int  # how often a whole turn gives the same conformer
-    change: float  # rad, allowing for that
+    symmetry: int  # the order of its rotational symmetry, such as 2 for a phenyl
+    change: float  # rad, modulo that symmetry
 
 
 @dataclass(frozen=True)
 class Pair:
-    """The two structures of a molecule, (2, dof), seen through its bonds."""
+    """The two structures of a molecule, (2, dof), with its bond graph."""
 
     graph: BondGraph
     minima: np.ndarray
-    exchanged: Sequence[Bond] = ()  # about these bonds, like atoms are told apart
+    distinguished: Sequence[Bond] = ()  # about which symmetry-equivalent atoms are told apart
 
     def angles(self, atoms: list[int]) -> np.ndarray:
         return Dihedrals([atoms], len(self.graph.elements)).at(self.minima).value[:, 0]
@@ -40,15 +40,15 @@ class Pair:
     def change(self, atoms: list[int]) -> float:
         return float(np.diff(self.angles(atoms))[0])
 
-    def turn(self, atoms: list[int]) -> Turn:
+    def torsion(self, atoms: list[int]) -> Torsion:
         i, j, k, m = atoms
         about_a_bond = all(b in self.graph.neighbours[a] for a, b in pairwise(atoms))
-        alike = about_a_bond and (min(j, k), max(j, k)) not in self.exchanged
-        n = math.lcm(self._order(j, k, m), self._order(k, j, i)) if alike else 1
-        return Turn(atoms, n, float(abs(wrap(np.array(n * self.change(atoms))))) / n)
+        equivalent = about_a_bond and (min(j, k), max(j, k)) not in self.distinguished
+        n = math.lcm(self._order(j, k, m), self._order(k, j, i)) if equivalent else 1
+        return Torsion(atoms, n, float(abs(wrap(np.array(n * self.change(atoms))))) / n)
 
     def _order(self, atom: int, axis: int, beyond: int) -> int:
-        """3 for a group like methyl and 2 for one like phenyl: like atoms, evenly spread."""
+        """The order of a group's rotational symmetry: 3 for a methyl, and 2 for a phenyl."""
         group = [n for n in self.graph.neighbours[atom] if n != axis]
         if len(group) < 2 or len({self.graph.kinds[n] for n in group}) > 1:
             return 1
@@ -56,8 +56,8 @@ class Pair:
         even = np.abs(wrap(len(group) * (first - second))).max() < 1.0
         return len(group) if even and not self.graph.in_ring(atom, axis) else 1
 
-    def is_flat(self, j: int, k: int) -> bool:
-        """An amide, ester or double bond: it keeps its neighbours in a plane."""
+    def is_conjugated(self, j: int, k: int) -> bool:
+        """Whether this is an amide, ester or double bond, which keeps its neighbours planar."""
         near, elements = self.graph.neighbours, self.graph.elements
         if max(len(near[j]), len(near[k])) > 3:
             return False
@@ -71,8 +71,8 @@ class Pair:
         return double and bool(np.linalg.norm(xyz[j] - xyz[k]) < DOUBLE * single)
 
     def is_cis_amide(self, j: int, k: int) -> bool:
-        """With its N–H beside its C=O, an amide is strained, and flips under a bias nearby.
-        Training can hold it in place only if it is a descriptor."""
+        """Whether this is an amide with its N–H beside its C=O. That is strained, and isomerises
+        under a bias nearby. Training can hold it in place only if it is a descriptor."""
         near, elements = self.graph.neighbours, self.graph.elements
         carbon, nitrogen = (j, k) if elements[k] == "N" else (k, j)
         oxygens = [n for n in near[carbon] if elements[n] == "O" and len(near[n]) == 1]
@@ -81,24 +81,25 @@ class Pair:
             return False
         return bool(np.cos(self.angles([oxygens[0], carbon, nitrogen, hydrogens[0]])).min() > 0)
 
-    def about(self, j: int, k: int) -> list[Turn]:
+    def about(self, j: int, k: int) -> list[Torsion]:
         """The dihedrals that a bond needs, if any."""
         near, elements = self.graph.neighbours, self.graph.elements
         first, last = self.graph.substituents(j, k), self.graph.substituents(k, j)
         if not (first and last):
             return []
-        turn = self.turn([first[0], j, k, last[0]])
-        if self.is_flat(j, k) and not self.graph.in_ring(j, k):
-            return [turn] if turn.change > math.pi / 4 or self.is_cis_amide(j, k) else []
+        torsion = self.torsion([first[0], j, k, last[0]])
+        if self.is_conjugated(j, k) and not self.graph.in_ring(j, k):
+            return [torsion] if torsion.change > math.pi / 4 or self.is_cis_amide(j, k) else []
         ends = (j, first[0]), (k, last[0])
         tips = [end for end, outer in ends if elements[outer] == "H"]  # only hydrogens move
-        if any(len(near[end]) == 4 for end in tips) and (j, k) not in self.exchanged:
+        if any(len(near[end]) == 4 for end in tips) and (j, k) not in self.distinguished:
             return []  # a methyl
-        free = not (tips or self.graph.in_ring(j, k) or turn.symmetry > 2)
-        return [turn] if free or turn.change > TURNED else []
+        free = not (tips or self.graph.in_ring(j, k) or torsion.symmetry > 2)
+        return [torsion] if free or torsion.change > ROTATED else []
 
-    def inversions(self) -> list[Turn]:
-        """For each pyramidal atom that turns inside out, a dihedral that is π when it is flat."""
+    def inversions(self) -> list[Torsion]:
+        """For each pyramidal atom that inverts, an improper dihedral that is π when it is
+        planar."""
         near, elements = self.graph.neighbours, self.graph.elements
         centres = [n for n in range(len(near)) if len(near[n]) == 3]
         rows = [
@@ -107,30 +108,30 @@ class Pair:
             if sum(elements[m] == "H" for m in near[n]) < 2
         ]
         a_b = [self.angles(row) for row in rows]
-        turns = [
-            Turn(row, 1, float(abs(wrap(a - b)))) for row, (a, b) in zip(rows, a_b, strict=True)
+        torsions = [
+            Torsion(row, 1, float(abs(wrap(a - b)))) for row, (a, b) in zip(rows, a_b, strict=True)
         ]
-        return [turn for turn in turns if turn.change > 2 * TURNED]
+        return [torsion for torsion in torsions if torsion.change > 2 * ROTATED]
 
-    def twists(self) -> list[Turn]:
-        """Across each straight chain with unlike groups on both ends, if it turns: a cumulene's."""
-        graph, turns = self.graph, []
+    def twists(self) -> list[Torsion]:
+        """The dihedral across each cumulene with unequal groups on both ends, if it rotates."""
+        graph, torsions = self.graph, []
         for j, *inner, k in Graph(graph.elements, graph.bonds).straight_runs():
             first, last = graph.substituents(j, inner[0]), graph.substituents(k, inner[-1])
             if all(len({graph.kinds[n] for n in end}) == len(end) == 2 for end in (first, last)):
-                turns.append(self.turn([first[0], j, k, last[0]]))
-        return [turn for turn in turns if turn.change > TURNED]
+                torsions.append(self.torsion([first[0], j, k, last[0]]))
+        return [torsion for torsion in torsions if torsion.change > ROTATED]
 
-    def candidates(self) -> list[Turn]:
-        """Every free rotation between heavy atoms, and whatever else differs between the two."""
-        about_bonds = [turn for j, k in self.graph.bonds for turn in self.about(j, k)]
+    def candidates(self) -> list[Torsion]:
+        """Every rotatable bond between heavy atoms, and whatever else differs between the two."""
+        about_bonds = [torsion for j, k in self.graph.bonds for torsion in self.about(j, k)]
         return about_bonds + self.inversions() + self.twists()
 
 
-def dihedrals_of(turns: list[Turn], atom_count: int) -> Dihedrals:
-    dihedrals = Dihedrals([turn.atoms for turn in turns], atom_count)
-    if any(turn.symmetry > 1 for turn in turns):
-        dihedrals.symmetry = np.array([float(turn.symmetry) for turn in turns])
+def dihedrals_of(torsions: list[Torsion], atom_count: int) -> Dihedrals:
+    dihedrals = Dihedrals([torsion.atoms for torsion in torsions], atom_count)
+    if any(torsion.symmetry > 1 for torsion in torsions):
+        dihedrals.symmetry = np.array([float(torsion.symmetry) for torsion in torsions])
     return dihedrals
 
 

@@ -10,7 +10,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
 
 BUDGET = 10_000_000  # force evaluations of training
-STEPS = 10_000  # of 1 fs, within which success is judged
+STEPS = 10_000  # of 1 fs, within which a replica must arrive, to count as a success
 SECONDS = 480.0  # of one core, for all the force evaluations of a run
 MEMORY_LIMIT = 8e9  # bytes
 
@@ -19,7 +19,7 @@ class Effort(NamedTuple):
     budget: int  # force evaluations of training
     block: int  # the most replicas in one worker's task, to stay near the cache
     well_replicas: int  # in each well, to fit it
-    judged: int  # replicas of the evaluation, both directions together
+    evaluation_replicas: int  # both directions together
     until_arrival: bool = False  # whether those stop as they arrive, to save calls
 
 
@@ -28,35 +28,40 @@ def effort_for(molecule: Molecule) -> Effort:
     if isinstance(molecule.potential, EnginePotential):
         block = int(np.clip(2000 / cost, 4, 32))  # enough calls to hide a step's overhead
     calls = SECONDS * 1e6 / cost
-    judged = 2 * int(0.15 * calls / STEPS / 2)
+    affordable = 2 * int(0.15 * calls / STEPS / 2)
     return Effort(
         budget=int(np.clip(0.6 * calls, 60_000, BUDGET)),
         block=block,
         well_replicas=int(np.clip(calls / 150_000, 3, 32)),
-        judged=min(judged, 400) if judged >= 40 else 40 if judged >= 8 else 20,
-        until_arrival=judged < 40,
+        evaluation_replicas=min(affordable, 400)
+        if affordable >= 40
+        else 40
+        if affordable >= 8
+        else 20,
+        until_arrival=affordable < 40,
     )
 
 
 def minutes(molecule: Molecule, effort: Effort, workers: int) -> int:
     """The time of an engine's run, if it spends its whole budget."""
     assert molecule.engine is not None
-    judging = STEPS * effort.judged * (0.4 if effort.until_arrival else 1.25)
-    calls = 6000 * effort.well_replicas + (effort.budget + judging) / workers
+    evaluation = STEPS * effort.evaluation_replicas * (0.4 if effort.until_arrival else 1.25)
+    calls = 6000 * effort.well_replicas + (effort.budget + evaluation) / workers
     return math.ceil(1.25 * calls * molecule.engine.cost / 60e6)  # a quarter more for the bias
 
 
 class SamplingEffort(NamedTuple):
     budget: int  # force evaluations of a free energy
-    copies: int  # independent walkers, or ladders of them
+    copies: int  # independent walkers, or copies of the replica exchange
 
 
 def sampling_effort(molecule: Molecule | None, flat: bool) -> SamplingEffort:
-    """Without a `flat` bias the ladder is long, and settles slowly, so it comes in fewer copies."""
+    """The size of a sampling. Without a `flat` bias, replica exchange needs many Hamiltonians and
+    equilibrates slowly, so it runs in fewer copies."""
     if molecule is None:
         return SamplingEffort(400_000_000, 32)
     budget, copies = (14_000_000, 64) if flat else (120_000_000, 16)
-    if molecule.engine:  # dear forces get fewer calls; cheap ones need no more than ours do
+    if molecule.engine:  # expensive forces get fewer calls; cheap ones need no more than ours do
         calls = int(2 * SECONDS * 1e6 / molecule.engine.cost)
         budget, copies = min(budget, calls), 2 * int(np.clip(calls / 500_000, 4, copies // 2))
     return SamplingEffort(budget, copies)

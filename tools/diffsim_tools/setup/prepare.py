@@ -17,11 +17,11 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import relaxed_pair
-from diffsim_tools.setup.dihedrals import TURNED, Pair, Turn, dihedrals_of, named_dihedrals
+from diffsim_tools.setup.dihedrals import ROTATED, Pair, Torsion, dihedrals_of, named_dihedrals
 from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
 from diffsim_tools.setup.motions import scanned
+from diffsim_tools.setup.reaction_paths import path_of_conformers, path_of_reaction
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.routes import route_of, route_of_reaction
 from diffsim_tools.setup.saddles import Search
 from diffsim_tools.states import progress
 from langevin import KB
@@ -40,7 +40,7 @@ def prepare(
     seed: int = 0,
 ) -> Case:
     """Relax both structures, (2, dof), choose the descriptors and fit the wells."""
-    named_dihedrals(dihedral, BondGraph(molecule))  # a slip need not wait for the relaxing
+    named_dihedrals(dihedral, BondGraph(molecule))  # so that a mistake is reported at once
     minima = relaxed_pair(molecule, given)
     graph = BondGraph(replace(molecule, positions=minima[0]))  # a nitrile may be bent as given
     rows = named_dihedrals(dihedral, graph)
@@ -52,9 +52,9 @@ def prepare(
             "`dihedral`, and the distances that change are used"
         )
     if reaction.changed:
-        descriptor, search = _reacting(reaction, graph, KB * temperature)
+        descriptor, search = _of_reaction(reaction, graph, KB * temperature)
     else:
-        descriptor, search = _explored(Pair(graph, minima), rows, KB * temperature)
+        descriptor, search = _of_conformers(Pair(graph, minima), rows, KB * temperature)
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
@@ -62,74 +62,74 @@ def prepare(
     bath = Langevin(masses, temperature, friction=10.0)  # which warms the minima up quickly
     wells = _fit_wells(molecule, bath, minima, descriptor, seed)
     potential: Potential = molecule.potential
-    walls = None
+    restraint = None
     if reaction.changed:
         passed = [search.path.frames] if search.path else []
-        walls = reaction.restraint(np.concatenate([*(well.frames for well in wells), *passed]))
-        potential = Sum(potential, walls)
-        _log_walls(molecule, walls)
+        restraint = reaction.restraint(np.concatenate([*(well.frames for well in wells), *passed]))
+        potential = Sum(potential, restraint)
+        _log_restraint(molecule, restraint)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
     system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
-    return Case("molecule", system, labels, plane, STEPS, molecule, walls, search)
+    return Case("molecule", system, labels, plane, STEPS, molecule, restraint, search)
 
 
-def _reacting(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, SaddleSearch]:
-    """As `_explored`, for structures whose bonds differ."""
+def _of_reaction(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, SaddleSearch]:
+    """The distances to bias, and the reaction path if one is found."""
     log.info("Looking for the saddle between the two structures")
     search = Search(graph.molecule.potential, graph, reaction.minima, reacts=True)
-    route = route_of_reaction(reaction, search, kT)
-    rows, path = route.rows if route else reaction.distances(), None
-    if route:
-        log.info(f"The barrier is about {route.scans[0].height:.1f} kcal/mol")
-        path = ReactionPath(route.frames, tuple(range(len(rows))))
+    found = path_of_reaction(reaction, search, kT)
+    rows, path = found.rows if found else reaction.distances(), None
+    if found:
+        log.info(f"The barrier is about {found.scans[0].height:.1f} kcal/mol")
+        path = ReactionPath(found.frames, tuple(range(len(rows))))
     return Distances(rows, reaction.count), SaddleSearch((), path, search.evaluations)
 
 
-def _explored(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, SaddleSearch]:
-    """The descriptors, and what the case keeps of the search for saddles."""
+def _of_conformers(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, SaddleSearch]:
+    """The dihedrals to bias, the saddles, and the reaction path over a high barrier."""
     log.info("Looking for the saddles between the two structures")
     search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
     pair, scans = scanned(pair, search, kT)
-    for ways in (ways for ways in scans if np.isfinite(ways[0].height)):
-        label = pair.graph.molecule.label(ways[0].rows[0])
-        log.info(f"The barrier in {label} is about {ways[0].height:.1f} kcal/mol")
-    route = route_of(pair, scans, search, kT)
-    descriptor, path = _dihedrals(pair, given, route.rows if route else []), None
-    if route:
-        path, scans = route.over(descriptor), [*scans, route.scans]
-    met = {id(saddle) for ways in scans for scan in ways for saddle in scan.saddles}
+    for each in (each for each in scans if np.isfinite(each[0].height)):
+        label = pair.graph.molecule.label(each[0].rows[0])
+        log.info(f"The barrier in {label} is about {each[0].height:.1f} kcal/mol")
+    found = path_of_conformers(pair, scans, search, kT)
+    descriptor, path = _dihedrals(pair, given, found.rows if found else []), None
+    if found:
+        path, scans = found.over(descriptor), [*scans, found.scans]
+    met = {id(saddle) for each in scans for scan in each for saddle in scan.saddles}
     saddles = tuple(saddle for saddle in search.found if id(saddle) in met)
     return descriptor, SaddleSearch(saddles, path, search.evaluations)
 
 
 def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihedrals:
-    """The given dihedrals, or else our choice. Either must see how the structures differ."""
+    """The given dihedrals, or else our choice. Either must tell the two structures apart."""
     molecule, ours = pair.graph.molecule, pair.candidates()
-    added = [pair.turn(row) for row in more if row not in [turn.atoms for turn in ours]]
-    turns = [pair.turn(row) for row in rows] or ours + added
-    seen = {frozenset(turn.atoms[1:3]) for turn in turns}
-    unseen = [t for t in ours if t.change > TURNED and frozenset(t.atoms[1:3]) not in seen]
+    added = [pair.torsion(row) for row in more if row not in [torsion.atoms for torsion in ours]]
+    torsions = [pair.torsion(row) for row in rows] or ours + added
+    seen = {frozenset(torsion.atoms[1:3]) for torsion in torsions}
+    unseen = [t for t in ours if t.change > ROTATED and frozenset(t.atoms[1:3]) not in seen]
 
-    def described(turns: list[Turn]) -> str:
-        return ", ".join(f"{molecule.label(t.atoms)} ({t.change:.1f} rad)" for t in turns)
+    def described(torsions: list[Torsion]) -> str:
+        return ", ".join(f"{molecule.label(t.atoms)} ({t.change:.1f} rad)" for t in torsions)
 
-    if max((turn.change for turn in turns), default=0) < 0.1:
+    if max((torsion.change for torsion in torsions), default=0) < 0.1:
         if unseen:
             raise InputError(
                 "both structures relax into the same well of these dihedrals, but they differ in "
                 f"{described(unseen)}; give those as `dihedral`, or leave it out"
             )
         raise InputError(
-            "both structures relax into the same well, but for like atoms that change places "
-            "freely, as a methyl's do; give two different conformers"
+            "both structures relax into the same well, but for symmetry-equivalent atoms that "
+            "exchange freely, as a methyl's do; give two different conformers"
         )
     if unseen:
         log.warning(
             f"Warning: the structures also differ in {described(unseen)}, which no descriptor "
             "sees, so a crossing may not reach the other structure; add that as `dihedral`"
         )
-    return dihedrals_of(turns, len(molecule.atoms))
+    return dihedrals_of(torsions, len(molecule.atoms))
 
 
 def _fit_wells(
@@ -143,13 +143,13 @@ def _fit_wells(
     replicas = effort_for(molecule).well_replicas
     check_memory(minima.shape[1], len(descriptor.atoms), 0, block=replicas, workers=1)
     U, bath = place((molecule.potential, bath), np)
-    mover, kept = Propagator(U, bath, minima.repeat(replicas, axis=0), None, [seed]), []
+    propagator, kept = Propagator(U, bath, minima.repeat(replicas, axis=0), None, [seed]), []
     with threadpool_limits(1):  # more threads would change the order of an SCF's sums
-        while mover.steps < WELL_STEPS and mover.moving.any():
-            frames = mover.advance(25 if replicas < 32 else 100)[-1]
-            if mover.steps >= WARMING:
-                kept.append(np.where(mover.moving[:, None], frames, np.nan).astype(float))
-    if mover.lost.reshape(2, -1).mean(axis=1).max() > 0.5:
+        while propagator.steps < WELL_STEPS and propagator.moving.any():
+            frames = propagator.advance(25 if replicas < 32 else 100)[-1]
+            if propagator.steps >= WARMING:
+                kept.append(np.where(propagator.moving[:, None], frames, np.nan).astype(float))
+    if propagator.lost.reshape(2, -1).mean(axis=1).max() > 0.5:
         raise InputError(
             "the forces failed for most replicas even without a bias; check the structures, the "
             "`charge` and the `multiplicity`"
@@ -193,9 +193,11 @@ def _log_descriptors(
         log.info(f"{f'{n:>2}  {label}':<{width}}{a:10.2f}{b:9.2f}{c:20.2f}{d:9.2f}")
 
 
-def _log_walls(molecule: Molecule, walls: DistanceRestraint) -> None:
+def _log_restraint(molecule: Molecule, restraint: DistanceRestraint) -> None:
     log.info("Flat-bottom restraints, which neither well feels, keep the molecule together:")
-    for row, limit, power in zip(walls.f.W, walls.f.limits, walls.f.powers, strict=True):
-        names = " and ".join(molecule.label(pair) for pair in walls.descriptor.atoms[row != 0])
+    for row, limit, power in zip(
+        restraint.f.W, restraint.f.limits, restraint.f.powers, strict=True
+    ):
+        names = " and ".join(molecule.label(pair) for pair in restraint.descriptor.atoms[row != 0])
         names = names if power == 1 else f"the shorter of {names}"
         log.info(f"    {names} {'<' if row.sum() > 0 else '>'} {abs(limit):.2f} Å")

@@ -1,8 +1,8 @@
 """The first-order saddles between two structures.
 
-Each motion that parts the two, such as a bond's turn, a ring's flip or a reaction, is driven from
-either end in a relaxed scan, and a turn both ways round. Where a scan's energy peaks or falls off a
-cliff, eigenvector following (Cerjan and Miller, 1981) climbs from there to the saddle itself.
+Each motion that separates the two, such as a rotation, a ring flip or a reaction, is driven from
+either end in a relaxed scan, and a rotation in both senses. Where a scan's energy peaks or drops
+discontinuously, eigenvector following (Cerjan and Miller, 1981) converges to the saddle itself.
 """
 
 import math
@@ -23,21 +23,21 @@ from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.setup.model_hessians import Bonded, unbonded
 from potentials import Potential
 
-STRIDE = 0.25  # rad or Å between the points of a scan
+SCAN_STEP = 0.25  # rad or Å between the points of a scan
 SPRING = 500.0  # kcal/mol for each rad² or Å², of the restraint that drives it
-OVERRUN = 6  # points by which it may pass its end, since a cliff can come late
-CLIMBS = 25  # steps of eigenvector following, at most
+OVERRUN = 6  # points by which it may run past its end, since hysteresis can delay the drop
+MOST_STEPS = 25  # steps of eigenvector following, at most
 
 
 class Motion(NamedTuple):
-    """Dihedrals or distances that change together, and by how much on each way from the start."""
+    """Dihedrals or distances that change together, and their total change in each sense."""
 
     rows: list[list[int]]
-    ways: list[np.ndarray]
+    changes: list[np.ndarray]
 
 
 class Scan(NamedTuple):
-    """What a motion went over, one way round and from one end."""
+    """A relaxed scan of a motion, in one sense and from one end."""
 
     rows: list[list[int]]  # of the motion
     height: float  # kcal/mol above the first minimum: of its highest saddle, or else its own top
@@ -51,40 +51,41 @@ class Scan(NamedTuple):
 
 
 class Search:
-    """On a molecule's potential between two `minima`, (2, dof). It counts its `evaluations`."""
+    """A search on a molecule's potential between two `minima`, (2, dof), which counts its force
+    `evaluations`."""
 
     def __init__(
         self, potential: Potential, graph: BondGraph, minima: np.ndarray, reacts: bool = False
     ) -> None:
         self.potential, self.minima, self.evaluations = potential, minima, 0
         self.count, self.found = len(graph.elements), list[Saddle]()
-        self.ends = [self.at(x)[0] for x in minima]
-        self.floor = max(self.ends) - self.ends[0]  # the higher minimum, above the first
+        self.end_energies = [self.at(x)[0] for x in minima]
+        self.higher_minimum = max(self.end_energies) - self.end_energies[0]  # above the first
         self._model: Callable[[np.ndarray], np.ndarray] = (
             partial(unbonded, graph.elements) if reacts else Bonded(graph)
         )
         self._shape = [row for bond in graph.bonds for row in graph.about(*bond)]
 
     def over(self, motion: Motion) -> list[Scan]:
-        """Each way from each end, the easiest first. A cliff can come before the top, so a scan
-        that found no saddle there gives way to one from the other end that did."""
+        """The scans in each sense from each end, the lowest first. A scan can drop before the
+        saddle, so one that found no saddle at its top yields to one from the other end that did."""
         scans, ends = [], list(zip((1, -1), self.minima, strict=True))
         with np.errstate(all="ignore"), threadpool_limits(1):  # threads would reorder the sums
-            for way in motion.ways:
-                both = [self._scan(motion.rows, sign * way, x) for sign, x in ends]
+            for change in motion.changes:
+                both = [self._scan(motion.rows, sign * change, x) for sign, x in ends]
                 scans += [scan for scan in both if scan.top] or both
         return sorted(scans, key=lambda scan: scan.height)
 
     def onward(self, motion: Motion, x: np.ndarray) -> Scan:
-        """The easiest way from another minimum."""
+        """The lowest scan from another minimum x."""
         with np.errstate(all="ignore"), threadpool_limits(1):
-            scans = [self._scan(motion.rows, way, x) for way in motion.ways]
+            scans = [self._scan(motion.rows, change, x) for change in motion.changes]
         return min(scans, key=lambda scan: scan.height)
 
     def path_over(self, saddle: Saddle) -> np.ndarray:
-        """From the minimum on one side of it to that on the other, as (points, dof)."""
+        """The steepest-descent path between the minima on its two sides, as (points, dof)."""
         with np.errstate(all="ignore"), threadpool_limits(1):
-            back, on = (self._descent(saddle.x + way * saddle.mode) for way in (-0.1, 0.1))
+            back, on = (self._descent(saddle.x + step * saddle.mode) for step in (-0.1, 0.1))
         return np.array([*back[::-1], saddle.x, *on])
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
@@ -99,45 +100,51 @@ class Search:
             energy, gradient = U.energy(x[None]), U.gradient(x[None])
         return float(energy[0]), gradient[0]
 
-    def _scan(self, rows: list[list[int]], way: np.ndarray, start: np.ndarray) -> Scan:
-        xi, size = internal(rows, self.count), np.abs(way).max()
-        w = way * size / (way @ way)  # s = w·Δξ goes from 0 to `size`
-        points = max(math.ceil(size / STRIDE), 4)
+    def _scan(self, rows: list[list[int]], change: np.ndarray, start: np.ndarray) -> Scan:
+        xi, size = internal(rows, self.count), np.abs(change).max()
+        w = change * size / (change @ change)  # s = w·Δξ goes from 0 to `size`
+        points = max(math.ceil(size / SCAN_STEP), 4)
         # A nudge, since no force leads away from a symmetric structure.
         frames = [start + np.random.default_rng(0).normal(0, 0.01, self.count * 3)]
         s, energies = 0.0, [self.at(start)[0]]
         for n in range(1, points + OVERRUN + 1):
             x, energy, moved = self._driven(frames[-1], xi, w, n * size / points - s)
             if not math.isfinite(energy):
-                return Scan(rows, math.inf, [], np.array(frames), np.array(energies) - self.ends[0])
+                return Scan(
+                    rows, math.inf, [], np.array(frames), np.array(energies) - self.end_energies[0]
+                )
             frames, energies, s = [*frames, x], [*energies, energy], s + moved
             if n >= points and energy < max(energies):
                 break
         tops = [n for n in range(1, n) if energies[n - 1] < energies[n] > energies[n + 1]]
         climbed = {}
         for n in tops:
-            beside = min(energies[n - 1], energies[n + 1]) - self.ends[0]
-            passed = frames[min(n, points - 1)]  # a late cliff lies beyond the other minimum
+            beside = min(energies[n - 1], energies[n + 1]) - self.end_energies[0]
+            passed = frames[min(n, points - 1)]  # a delayed drop lies beyond the other minimum
             climbed[n] = self._saddle_at(frames[n : n + 2], beside, passed, xi, w)
-        heights = [s.energy if s else energies[n] - self.ends[0] for n, s in climbed.items()]
-        height = max(heights, default=max(energies) - self.ends[0])
+        heights = [
+            s.energy if s else energies[n] - self.end_energies[0] for n, s in climbed.items()
+        ]
+        height = max(heights, default=max(energies) - self.end_energies[0])
         saddles = [saddle for saddle in climbed.values() if saddle]
-        return Scan(rows, height, saddles, np.array(frames), np.array(energies) - self.ends[0])
+        return Scan(
+            rows, height, saddles, np.array(frames), np.array(energies) - self.end_energies[0]
+        )
 
     def _saddle_at(
         self,
-        cliff: list[np.ndarray],
+        drop: list[np.ndarray],
         beside: float,
         passed: np.ndarray,
         xi: Internal,
         w: np.ndarray,
     ) -> Saddle | None:
-        """From a scan's top, the first frame of the `cliff`, or else from halfway down it.
+        """The saddle near a scan's top, the first frame of the `drop`, or else halfway down it.
 
-        A climb can slide off to the saddle of some easy motion, and make a tall barrier look low.
+        The search can converge to the saddle of some easy motion, and make a high barrier look low.
         So one that lies under the energy `beside` the top must lead to both sides of `passed`.
         """
-        for saddle in filter(None, map(self._climb, (cliff[0], np.mean(cliff, axis=0)))):
+        for saddle in filter(None, map(self._climb, (drop[0], np.mean(drop, axis=0)))):
             if saddle.energy > beside:
                 return saddle
             ends = xi.at(self.path_over(saddle)[[0, -1]]).value
@@ -152,7 +159,7 @@ class Search:
             if n % 10 == 0:
                 inverse = np.linalg.inv(self._model(x))
             size = math.sqrt(gradient @ inverse @ gradient)
-            if not size > (0.05 if n > 30 else 0):  # the top is level too
+            if not size > (0.05 if n > 30 else 0):  # the gradient is small near the saddle too
                 break
             there = self.at(y := x - inverse @ gradient * min(rate, 0.3 / size))
             if lower := there[0] < energy:
@@ -164,7 +171,8 @@ class Search:
     def _driven(
         self, x: np.ndarray, xi: Internal, w: np.ndarray, step: float
     ) -> tuple[np.ndarray, float, float]:
-        """The minimum under a spring that pulls s on by `step`, its energy, and how far s went."""
+        """The minimum under a restraint that moves s on by `step`, its energy, and how far s
+        went."""
         start = xi.at(x[None])
         slope = start.pull(w[None])[0]
         L = cholesky(self._model(x) + SPRING * np.outer(slope, slope), lower=True)
@@ -183,8 +191,8 @@ class Search:
         return x, result.fun - SPRING / 2 * (moved - step) ** 2, moved
 
     def _climb(self, x: np.ndarray) -> Saddle | None:
-        """Newton's steps, damped, which go up the softest mode and down all the others."""
-        for _ in range(CLIMBS):
+        """The saddle, by damped Newton steps that go up the softest mode and down all others."""
+        for _ in range(MOST_STEPS):
             (energy, gradient), H, Q = self.at(x), self.hessian(x), vibrations(x)
             if not np.isfinite(H + gradient).all():
                 return None
@@ -192,15 +200,15 @@ class Search:
             slope = gradient @ Q @ modes
             if np.linalg.norm(slope) < 0.01 and curvature[0] < 0 < curvature[1]:
                 mode = Q @ np.linalg.eigh(Q.T @ H @ Q)[1][:, 0]
-                return self._kept(Saddle(x, energy - self.ends[0], mode))
+                return self._kept(Saddle(x, energy - self.end_energies[0], mode))
             curvature[0], slope[0] = -curvature[0], -slope[0]
             step = np.abs(slope) / (np.abs(curvature) + np.abs(slope) / 2 + 1e-6)
-            step = np.maximum(step, 0.2 * (curvature < 0))  # leave a ridge, however level its top
+            step = np.maximum(step, 0.2 * (curvature < 0))  # leave a ridge, however flat its top
             x = x - Q @ modes @ np.copysign(step, slope) / max(np.linalg.norm(step), 1)
         return None
 
     def _kept(self, saddle: Saddle) -> Saddle:
-        """One that was found before, if it is the same. Dihedrals tell mirror images apart."""
+        """This saddle, or the same one as found before. Dihedrals tell mirror images apart."""
         for old in (old for old in self.found if abs(old.energy - saddle.energy) < 0.02):
             if not self._shape:
                 return old
@@ -216,7 +224,7 @@ def internal(rows: list[list[int]], atoms: int) -> Distances | Dihedrals:
 
 
 def vibrations(x: np.ndarray) -> np.ndarray:
-    """An orthonormal basis, (dof, dof − 6), of the moves that neither shift nor turn the whole."""
+    """An orthonormal basis, (dof, dof − 6), with overall translation and rotation projected out."""
     xyz = x.reshape(-1, 3)
     rigid = [move.ravel() for e in np.eye(3) for move in (e + 0 * xyz, np.cross(e, xyz))]
     return null_space(np.array(rigid))

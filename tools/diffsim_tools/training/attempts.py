@@ -16,18 +16,19 @@ from diffsim_tools.dynamics.blocks import Replicas
 from diffsim_tools.training.path_loss import Explored
 
 MEMORY = 0.8  # of the running counts, from one epoch to the next
-TILTING, MOST_TILT = 0.2, 1.5  # by which a lag adds to a direction's log weight, and up to what
-DECAY = 0.02  # of the loss's gradient is spent on making the bias gentler
+LAG_RATE = 0.2  # by which a direction's lower success adds to its log weight, in each epoch
+MOST_LAG = 1.5  # that this can add up to
+DECAY = 0.02  # of the loss's gradient is the size of a penalty on the bias's force
 
 
 class Attempts(NamedTuple):
     """What is remembered from one epoch to the next. What comes in twos is by goal."""
 
     theta: np.ndarray  # the latest θ. The bias itself is an average over the epochs.
-    age: np.ndarray  # epochs that each replica has been under way; at 0 it starts from its well
+    age: np.ndarray  # epochs that each replica has been running; at 0 it starts from its well
     arrived: np.ndarray  # a running count of the attempts that succeeded,
     ended: np.ndarray  # and of all that are over
-    tilt: np.ndarray  # the sum so far of how far each direction lagged
+    tilt: np.ndarray  # each direction's log weight: the sum so far of how far its success lagged
     replicas: Replicas | None = None  # where the last epoch left them
 
     @classmethod
@@ -40,21 +41,24 @@ class Attempts(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        """Of the losses. One bias serves both directions, so the one that lags gets more say: at
-        once, and more the longer it lags."""
+        """The weight of each direction's loss. One bias serves both, so the one with less success
+        weighs more: at once, and increasingly while it lags."""
         return np.exp(self.tilt) / (self.success + 0.1)
 
-    def prompt_weights(self, goal: np.ndarray) -> np.ndarray:
-        """For each replica, from the arrivals and its age. In a tube each direction's gain is the
-        other's loss, so weights that wait for attempts to end tip the bias to and fro. But a few
-        that are trapped hardly show in the arrivals, so a lasting lag counts too. And young
-        replicas, which will mostly arrive as it is, must not go on tilting it their way."""
+    def replica_weights(self, goal: np.ndarray) -> np.ndarray:
+        """The weight of each replica's loss, along a reaction path.
+
+        There each direction's gain is the other's loss, and `weights`, which wait for attempts to
+        end, make the bias oscillate. These follow the latest arrivals. A few trapped replicas
+        hardly show in those, so a lasting lag counts too. And young replicas, which will mostly
+        arrive anyway, weigh less.
+        """
         lag = self.tilt / 2  # which is summed over twice as many epochs here
         by_goal = np.exp(lag) / (self.arrived + len(self.age) / 4)
         return np.sqrt(self.age + 1) * by_goal[goal]
 
     def carried_on(self, fresh: Replicas) -> Replicas:
-        """Those that are under way, and `fresh` ones in place of the rest."""
+        """The replicas whose attempts go on, and `fresh` ones in place of the rest."""
         if self.replicas:
             on = self.age > 0
             fresh.x[on], fresh.p[on] = self.replicas.x[on], self.replicas.p[on]
@@ -66,7 +70,7 @@ class Attempts(NamedTuple):
         arrived = MEMORY * self.arrived + explored.arrivals
         ended = MEMORY * self.ended + np.bincount(explored.replicas.goal[over], minlength=2)
         success = arrived / ended
-        tilt = np.clip(self.tilt + TILTING * (success[::-1] - success), -MOST_TILT, MOST_TILT)
+        tilt = np.clip(self.tilt + LAG_RATE * (success[::-1] - success), -MOST_LAG, MOST_LAG)
         return Attempts(theta, (self.age + 1) * ~over, arrived, ended, tilt, explored.replicas)
 
 

@@ -1,4 +1,4 @@
-"""Judge a frozen bias on fresh noise, keeping a bounded sample of frames for the figures."""
+"""Evaluate a frozen bias on fresh noise, keeping a bounded sample of frames for the figures."""
 
 import math
 from functools import partial
@@ -19,7 +19,8 @@ from diffsim_tools.states import PRODUCT, REACTANT, States
 from langevin import STRETCH
 
 FRAMES = 200  # kept of each replica's descriptors, whatever the length
-FILMED, FILM_FRAMES = 12, 1000  # replicas of each block whose positions are kept, and how often
+SAVED = 12  # replicas of each block whose positions are kept,
+SAVED_FRAMES = 1000  # and how many frames of each
 
 
 class Evaluation(NamedTuple):
@@ -30,7 +31,7 @@ class Evaluation(NamedTuple):
     flipped: np.ndarray  # (replicas, dihedrals of `Case.isomer_restraint`)
     lost: np.ndarray  # to a force that failed
     xi: np.ndarray  # (replicas, frames, descriptors); NaN once a replica is lost or stopped
-    films: np.ndarray  # an array of (frames, dof) for a few replicas, and else None
+    positions: np.ndarray  # an array of (frames, dof) for a few replicas, and else None
 
     @property
     def unphysical(self) -> np.ndarray:
@@ -46,27 +47,35 @@ def evaluate(
     Training counts epochs from 1, so epoch 0 has noise of its own.
     """
     replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0))
-    task = partial(_block, case.system, bias, settings, case.isomer_restraint, until)
+    task = partial(
+        _block,
+        system=case.system,
+        bias=bias,
+        settings=settings,
+        isomer=case.isomer_restraint,
+        until=until,
+    )
     both = in_blocks(task, replicas, settings.block, (settings.seed, 0), map)
     return [take(both, replicas.goal == goal) for goal in (PRODUCT, REACTANT)]
 
 
 def _block(
+    replicas: Replicas,
+    seed: Seed,
+    *,
     system: System,
     bias: Bias | None,
     settings: Settings,
     isomer: IsomerRestraint | None,
     until: str | None,
-    replicas: Replicas,
-    seed: Seed,
 ) -> Evaluation:
     ready, steps, count = system.under(bias, settings.backend), settings.steps, len(replicas.x)
     mover = Propagator(ready.potential, ready.dynamics, replicas.x, replicas.p, seed)
     xp, held = mover.xp, len(isomer.f.rest) if isomer else 0
     states, goal, isomer = place((States.of_wells(system.wells), replicas.goal, isomer), xp)
     (arrived, returned), flipped = xp.zeros((2, count), bool), xp.zeros((count, held), bool)
-    stride, film_stride = math.ceil(steps / FRAMES), math.ceil(steps / FILM_FRAMES)
-    sample, film = [], [mover.x[None, :FILMED].copy()]
+    stride, saved_stride = math.ceil(steps / FRAMES), math.ceil(steps / SAVED_FRAMES)
+    sample, saved = [], [mover.x[None, :SAVED].copy()]
     for done in range(0, steps, STRETCH):
         rows, frames = mover.advance_moving(min(STRETCH, steps - done))
         xi = xp.full((len(frames), count, len(states.means[0])), math.nan, frames.dtype)
@@ -77,16 +86,22 @@ def _block(
         by_then = arrived | (states.reached(xi, goal).cumsum(axis=0) > 0)  # Eq. 6, at each step
         arrived, returned = by_then[-1], returned | (by_then & states.reached(xi, 1 - goal)).any(0)
         sample.append(xi[-done % stride :: stride].copy())
-        seen = frames[(-done - 1) % film_stride :: film_stride, rows < FILMED]
-        film.append(mover.x[None, :FILMED].repeat(len(seen), axis=0))
-        film[-1][:, rows[rows < FILMED]] = seen
+        seen = frames[(-done - 1) % saved_stride :: saved_stride, rows < SAVED]
+        saved.append(mover.x[None, :SAVED].repeat(len(seen), axis=0))
+        saved[-1][:, rows[rows < SAVED]] = seen
         if until:
             mover.stop(arrived if until == "arrived" else returned)
-    films = np.full(count, None)
-    for n, positions in enumerate(to_host(xp.concatenate(film)).swapaxes(0, 1)):
-        films[n] = positions
-    results = arrived, returned, flipped, mover.lost, xp.concatenate(sample).swapaxes(0, 1)
-    return Evaluation._make([*map(to_host, results), films])
+    positions = np.full(count, None)
+    for n, x in enumerate(to_host(xp.concatenate(saved)).swapaxes(0, 1)):
+        positions[n] = x
+    return Evaluation(
+        arrived=to_host(arrived),
+        returned=to_host(returned),
+        flipped=to_host(flipped),
+        lost=to_host(mover.lost),
+        xi=to_host(xp.concatenate(sample).swapaxes(0, 1)),
+        positions=positions,
+    )
 
 
 def sampled(sides: list[Evaluation]) -> np.ndarray:
@@ -95,8 +110,8 @@ def sampled(sides: list[Evaluation]) -> np.ndarray:
     return xi[np.isfinite(xi[:, 0])]
 
 
-def filmed(side: Evaluation) -> list[np.ndarray]:
-    return [film for film in side.films if film is not None]
+def trajectories(side: Evaluation) -> list[np.ndarray]:
+    return [saved for saved in side.positions if saved is not None]
 
 
 def wilson_interval(hits: np.ndarray) -> tuple[float, float]:
@@ -108,6 +123,8 @@ def wilson_interval(hits: np.ndarray) -> tuple[float, float]:
 
 
 def transitions(case: Case, side: Evaluation, away: Well) -> list[np.ndarray]:
-    """The films of the replicas that arrived, from the launch to the first frame in `away`."""
-    inside = [(film, away.contains(case.descriptor.at(film).value)) for film in filmed(side)]
-    return [film[: there.argmax() + 1] for film, there in inside if there.any()]
+    """The trajectories that arrived, from the launch to the first frame in `away`."""
+    inside = [
+        (saved, away.contains(case.descriptor.at(saved).value)) for saved in trajectories(side)
+    ]
+    return [saved[: there.argmax() + 1] for saved, there in inside if there.any()]

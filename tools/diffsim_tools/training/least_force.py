@@ -29,7 +29,7 @@ BATCH, RATE = 256, 0.01
 NEWEST = 0.1  # of each batch, since the newest rows say where the bias is still wrong
 
 
-class Rows(NamedTuple):
+class ForceSamples(NamedTuple):
     """What the fit needs of the frames visited. Each row is a few steps of one walker."""
 
     xi: np.ndarray
@@ -43,7 +43,7 @@ def metric(xi: Measured) -> np.ndarray:
     return np.stack([xi.push(xi.pull(np.tile(unit, (len(xi.value), 1)))) for unit in units], axis=1)
 
 
-def divergence(rows: Rows) -> np.ndarray:
+def divergence(rows: ForceSamples) -> np.ndarray:
     """∇·G at each row of dihedrals: the geometric part of the mean force, over kT.
 
     By parts, and as a dihedral's Laplacian is 0, the mean of J∇U₀ at ξ is G∇F − kT ∇·G. Here G is
@@ -65,15 +65,16 @@ def least_force_gradient(f: Trainable, xi: np.ndarray, G: np.ndarray, b: np.ndar
 def fit(
     bias: Bias,
     adam: Adam,
-    rows: Rows,
-    b: np.ndarray,
+    rows: ForceSamples,
     weights: np.ndarray,
+    *,
     new: int,
     updates: int,
     rng: np.random.Generator,
 ) -> None:
-    """Adam steps on batches of rows, drawn by their `weights`. The last `new` are the newest."""
-    f, fresh, count = place(bias.f, np), int(NEWEST * BATCH), len(b)
+    """Adam steps on batches of rows, drawn by their `weights`. Their force is b, the part of J∇U₀
+    that is to be cancelled. The last `new` rows are the newest."""
+    f, fresh, count = place(bias.f, np), int(NEWEST * BATCH), len(rows.xi)
     total = np.cumsum(weights)
     with np.errstate(all="ignore"):  # reported just below
         for n in range(updates):
@@ -81,14 +82,14 @@ def fit(
             batch[:fresh] = rng.integers(max(count - max(new, 1), 0), count, size=fresh)
             xi = any_image(bias.descriptor, rows.xi[batch], rng)
             adam.learning_rate = RATE * (1 - n / updates)  # falls to zero, so that the fit settles
-            f.theta[:] += adam.step(least_force_gradient(f, xi, rows.G[batch], b[batch]))
+            f.theta[:] += adam.step(least_force_gradient(f, xi, rows.G[batch], rows.force[batch]))
     if not np.isfinite(f.theta).all():
         raise BlowUp("the bias blew up in its fit")
     bias.f.theta[:] = f.theta
 
 
 def any_image(descriptor: Descriptor, xi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """ξ with like atoms exchanged at random. What holds for a phenyl holds for it flipped.
+    """A random symmetry image of each ξ: what holds for a phenyl holds for it flipped.
 
     The path loss must not do this: it gains by a slope from one image of a well to another.
     """
@@ -97,9 +98,9 @@ def any_image(descriptor: Descriptor, xi: np.ndarray, rng: np.random.Generator) 
     return xi + (rng.integers(6, size=xi.shape) * 2 * math.pi / symmetry).astype("f4")
 
 
-def rarity(xi: np.ndarray, cell: float) -> np.ndarray:
-    """Weights under which each visited cell counts alike. A barrier's few rows are otherwise
-    drowned by the wells' many, and it is never flattened."""
+def inverse_density(xi: np.ndarray, cell: float) -> np.ndarray:
+    """Weights under which each visited cell counts alike. Otherwise the wells' many rows outweigh a
+    barrier's few, and it is never flattened."""
     cells = np.floor(xi / cell) @ np.random.default_rng(0).random(xi.shape[1])  # a number for each
     _, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
     return 1 / (counts[which] + 10)

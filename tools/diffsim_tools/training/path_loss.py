@@ -15,30 +15,30 @@ from diffsim import Settings, System, adjoints
 from diffsim_tools.dynamics.blocks import Replicas, Seed, in_blocks, take
 from diffsim_tools.dynamics.propagator import Propagator, engine_in, is_fallible
 from diffsim_tools.states import States
-from diffsim_tools.training.tube import Tube
+from diffsim_tools.training.path_restraint import PathRestraint
 from potentials import Harmonic
 from wells import Trail
 
 LOOK_EVERY = 50  # steps; it must divide a stretch, for the sake of `Trail`
 EVERY = 3  # steps between the frames of an adjoint. Those between would say nearly the same.
-LEAST_SAY = 0.2  # of a replica that has not left its well, where one at its goal has 1 more
+LEAST_WEIGHT = 0.2  # on a path: of a replica still in its well. One at its goal has 1 more.
 
 
 class Approach:
     """`PathLoss` with a goal for each replica: L = minₙ √(dᵀMd), with d = ξ(xₙ) − μ of the goal.
 
     To arrive is to get inside the ellipsoid of Eq. 4, so it counts more to be off where that is
-    narrow. M = Σ^(−½) is halfway between that measure, in which the narrowest axis drowns the
+    narrow. M = Σ^(−½) is halfway between that measure, in which the narrowest axis dominates the
     rest, and the plain distance.
 
-    In a `tube`, the closest approach is the frame with least of the route left, and μ is a point a
-    little further along it.
+    With a reaction `path`, the closest approach is the frame with least of the path left, and μ
+    is a point a little further along it.
     """
 
     def __init__(
-        self, states: States, goal: Array, trail: Trail, x: Array, tube: Tube | None = None
+        self, states: States, goal: Array, trail: Trail, x: Array, path: PathRestraint | None = None
     ) -> None:
-        xp, self.tube = module_of(x), tube
+        xp, self.path = module_of(x), path
         self.states, self.goal, self.trail, self.mean = states, goal, trail, states.means[goal]
         e, V = np.linalg.eigh(to_host(states.precisions))
         self.M = xp.asarray((V * np.sqrt(e)[:, None]) @ V.swapaxes(1, 2))[goal]
@@ -61,12 +61,12 @@ class Approach:
     def _away(self, xi: Array) -> Array:
         """How far each frame is from the goal, as (replicas, frames)."""
         mean, M, left = self.mean, self.M, module_of(xi).zeros(1, xi.dtype)
-        if self.tube:
-            at = self.goal, self.tube.nearest(xi)
+        if self.path:
+            at = self.goal, self.path.nearest(xi)
             mean, M, left = (
-                self.tube.ahead[at],
+                self.path.ahead[at],
                 self.states.precisions[self.goal],
-                self.tube.left[at].T,
+                self.path.left[at].T,
             )
         d = difference(self.trail.descriptor, xi, mean).swapaxes(0, 1)
         return module_of(d).sqrt(((d @ M) * d).sum(axis=2)) + left
@@ -74,23 +74,28 @@ class Approach:
     def offset(self, whole: bool = False) -> Array:
         """d at each replica's closest approach, or the `whole` of what parts it from the goal."""
         xi, mean = self.trail.descriptor.at(self.frames[-1]).value, self.mean
-        if self.tube and not whole:
-            mean = self.tube.ahead[self.goal, self.tube.nearest(xi)]
+        if self.path and not whole:
+            mean = self.path.ahead[self.goal, self.path.nearest(xi)]
         return difference(self.trail.descriptor, xi, mean)
 
     def gradient(self, which: Array) -> Array:
-        """L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead, so that
-        each replica has an equal say.
+        """∂L/∂x, normalised for each replica.
 
-        In a tube, that would dig a pit: at a share s of the way there are 1 − s replicas that ask
-        for a push on, and only s that ask for one back. But diffusion leaves a time 1 − s² to go,
-        so a push is worth s to the first and 1 − s to the second, and a flat way stays flat.
+        L² = dᵀMd and ∂d/∂x = J, so ∂L/∂x = JᵀMd / L. Md is given unit length instead.
+
+        On a path, equal weights would dig a minimum at the saddle: at a share s of the path there
+        are 1 − s replicas that ask for a push on, and only s that ask for one back. But diffusion
+        leaves a time 1 − s² to go, so a push is worth s to the first and 1 − s to the second. With
+        those weights a flat profile stays flat.
         """
         xi = self.trail.descriptor.at(self.frames[-1][which])
         w = (self.offset()[:, None] @ self.M)[which][:, 0]
         w = w / module_of(w).sqrt((w * w).sum(axis=1, keepdims=True))
-        if self.tube:
-            w *= LEAST_SAY + self.tube.done[self.goal[which], self.tube.nearest(xi.value)][:, None]
+        if self.path:
+            w *= (
+                LEAST_WEIGHT
+                + self.path.done[self.goal[which], self.path.nearest(xi.value)][:, None]
+            )
         return xi.pull(w)
 
 
@@ -119,7 +124,7 @@ class Explorer:
     bias: Bias
     settings: Settings
     weights: np.ndarray | None = None  # of each replica's loss; None if no gradient is wanted
-    tube: Tube | None = None
+    path: PathRestraint | None = None
 
     def explore(self, replicas: Replicas, seed: Seed, map: Map) -> Explored:
         rows = np.arange(len(replicas.x))
@@ -128,21 +133,30 @@ class Explorer:
     def _block(self, every: Replicas, rows: np.ndarray, seed: Seed) -> Explored:
         settings, system = self.settings, self.system.under(self.bias, self.settings.backend)
         replicas, weights = take(every, rows), None if self.weights is None else self.weights[rows]
-        mover = Propagator(system.potential, system.dynamics, replicas.x, replicas.p, seed)
-        states, goal = place((States.of_wells(self.system.wells), replicas.goal), mover.xp)
-        trail = Trail(mover.x, states.descriptor, settings.window)
-        loss = Approach(states, goal, trail, mover.x, place(self.tube, mover.xp))
-        while mover.moving.any() and mover.steps < settings.steps:
-            trail.extend(mover.advance(min(LOOK_EVERY, settings.steps - mover.steps)))
+        propagator = Propagator(system.potential, system.dynamics, replicas.x, replicas.p, seed)
+        states, goal = place((States.of_wells(self.system.wells), replicas.goal), propagator.xp)
+        trail = Trail(propagator.x, states.descriptor, settings.window)
+        loss = Approach(states, goal, trail, propagator.x, place(self.path, propagator.xp))
+        while propagator.moving.any() and propagator.steps < settings.steps:
+            trail.extend(propagator.advance(min(LOOK_EVERY, settings.steps - propagator.steps)))
             # An earlier approach would have too little of its window within this epoch.
-            loss.watch(counts=mover.steps >= min(settings.window // 2 + LOOK_EVERY, settings.steps))
-            mover.stop(loss.arrived)
+            loss.watch(
+                counts=propagator.steps >= min(settings.window // 2 + LOOK_EVERY, settings.steps)
+            )
+            propagator.stop(loss.arrived)
 
-        xi, v, calls = self._terms(system, loss, mover.moving, weights)
-        distance = mover.xp.sqrt((loss.offset(whole=True) ** 2).sum(axis=1)) * ~loss.arrived
-        moved = Replicas(to_host(mover.x), to_host(mover.p), replicas.goal)
-        results = map(to_host, (loss.arrived, mover.lost, distance, xi, v))
-        return Explored._make([moved, *results, mover.evaluations + calls])
+        xi, v, calls = self._terms(system, loss, propagator.moving, weights)
+        distance = propagator.xp.sqrt((loss.offset(whole=True) ** 2).sum(axis=1)) * ~loss.arrived
+        moved = Replicas(to_host(propagator.x), to_host(propagator.p), replicas.goal)
+        return Explored(
+            replicas=moved,
+            arrived=to_host(loss.arrived),
+            lost=to_host(propagator.lost),
+            distance=to_host(distance),
+            xi=to_host(xi),
+            v=to_host(v),
+            evaluations=propagator.evaluations + calls,
+        )
 
     def _terms(
         self, system: System, loss: Approach, missed: Array, weights: np.ndarray | None
@@ -173,5 +187,5 @@ def backward_steps(window: int) -> np.ndarray:
 
 def calls_of_a_product(system: System) -> int:
     """The force evaluations in one Hessian-vector product. Where forces can fail, one failure would
-    spoil a whole window, so the adjoint takes the potential for flat, and makes none."""
+    spoil a whole window, so the adjoint takes the Hessian as zero, and makes none."""
     return 0 if is_fallible(system.potential) else 2 if engine_in(system.potential) else 1

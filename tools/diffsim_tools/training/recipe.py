@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import takewhile
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.dynamics.propagator import SHORTER, with_retries
 from diffsim_tools.setup.effort import BUDGET
 from diffsim_tools.states import PRODUCT, REACTANT, States
-from diffsim_tools.training.abf import Abf, Flattening
+from diffsim_tools.training.abf import Abf, AbfState
 from diffsim_tools.training.attempts import Attempts, descend
 from diffsim_tools.training.path_loss import Explored, Explorer, backward_steps, calls_of_a_product
-from diffsim_tools.training.tube import Tube, tube_of
+from diffsim_tools.training.path_restraint import PathRestraint, path_restraint_of
+from diffsim_tools.training.walkers import Walk
 from langevin import KB
 
 EPOCHS = 120  # that a budget should last for
@@ -44,21 +46,21 @@ class Recipe:
     in_abf: bool = True
     stops: bool = True  # by itself, or else only after `settings.epochs`
     crossed: bool = False  # nearly every replica of a test arrived
-    stuck: bool = False  # none arrive one way, and they come no closer
-    flattening: Flattening | None = None
+    stuck: bool = False  # none arrive in one direction, and they come no closer
+    flattening: AbfState | None = None
     flat_theta: np.ndarray | None = None  # of the bias that ABF left, for sampling
     attempts: Attempts | None = None
 
 
 def plan(
-    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET, tube: bool = False
+    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET, on_path: bool = False
 ) -> tuple[Recipe, Settings]:
     """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
     kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
     cuts = 5  # epochs in an attempt
-    if tube:  # A long window reaches back over the pass. A short one allows more updates.
+    if on_path:  # A long window reaches back over the saddle. A short one allows more updates.
         period, cuts = min(period, deadline / 15), 10
-    # A good half swing. A stiff well needs more, since replicas are slower once it is filled.
+    # Over half a period. A stiff well needs more, since replicas are slower once it is filled.
     window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
     replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
     settings = Settings(
@@ -82,13 +84,27 @@ def spent(progress: Progress) -> int:
 
 def crossings(history: list[dict[str, float]]) -> list[int]:
     """Forward and backward."""
-    return [int(sum(row[f"crossings_{way}"] for row in history)) for way in DIRECTIONS]
+    return [int(sum(row[f"crossings_{name}"] for row in history)) for name in DIRECTIONS]
 
 
 def is_stuck(history: list[dict[str, float]]) -> bool:
-    """None arrived one way, and the later epochs came hardly closer than the earlier."""
+    """Whether none arrived in one direction, and later epochs came hardly closer than earlier."""
     earlier, later = np.array_split([row["loss_forward"] for row in history], 2)
     return min(crossings(history)) == 0 and bool(later.mean() > 0.95 * earlier.mean())
+
+
+class _Tally(NamedTuple):
+    """What an epoch's replicas did."""
+
+    distance: np.ndarray  # of each from its goal, at the closest
+    arrivals: np.ndarray  # by goal
+    evaluations: int
+    lost: int
+
+    @classmethod
+    def of(cls, explored: Explored) -> Self:
+        lost = int(explored.lost.sum())
+        return cls(explored.distance, explored.arrivals, explored.evaluations, lost)
 
 
 @dataclass
@@ -119,22 +135,28 @@ class Training:
         """One epoch."""
         if self.state.in_abf:
             self._flatten(map)
-        elif self._may_pass():
+        elif self._test_is_due():
             self._test(map)
         else:
             self._follow_the_loss(map)
 
     @cached_property
-    def _tube(self) -> Tube | None:
-        return tube_of(self.case)
+    def _path(self) -> PathRestraint | None:
+        return path_restraint_of(self.case)
 
     @cached_property
     def _abf(self) -> Abf:
         case, settings = self.case, self.settings
         bath = for_sampling(case.system, case.system.dynamics.temperature, bool(case.molecule))
-        sizes = settings.steps // 3, settings.block, (settings.seed, 0, 0, 4)
-        abf = Abf(case.restrained(bath), States.of_case(case), self.bias, *sizes, settings.backend)
-        return replace(abf, tube=self._tube, anchored=ROUNDS, walls=case.distance_restraint)
+        walk = Walk(
+            case.restrained(bath),
+            States.of_case(case),
+            steps=settings.steps // 3,
+            block=settings.block,
+            backend=settings.backend,
+            distance_restraint=case.distance_restraint,
+        )
+        return Abf(walk, self.bias, (settings.seed, 0, 0, 4), self._path, umbrella_rounds=ROUNDS)
 
     def _flatten(self, map: Map) -> None:
         recipe, count = self.state, self.settings.replicas
@@ -152,15 +174,20 @@ class Training:
         goal, arrived = np.concatenate(goals), np.concatenate([r.arrived for r in rounds])
         arrivals, heading = (np.bincount(g, minlength=2) for g in (goal[arrived], goal))
         success = np.minimum(ROUNDS * arrivals / np.maximum(heading, 1), 1)
-        costs = sum(r.evaluations for r in rounds), sum(r.lost for r in rounds)
-        self._record(np.array([r.distance for r in rounds]), success, arrivals, *costs, change)
+        tally = _Tally(
+            distance=np.array([r.distance for r in rounds]),
+            arrivals=arrivals,
+            evaluations=sum(r.evaluations for r in rounds),
+            lost=sum(r.lost for r in rounds),
+        )
+        self._record(tally, success, change)
 
         # Move on once walkers cross both ways, or climb no faster than the path loss would lift.
         history = self.progress.history
         # Over all the coordinates the mean force has no noise, so it pays to wait.
         least = 4 if self.case.molecule else 25
         stalled = len(history) >= least and state.barrier < before.barrier + STEP
-        enough = count if self._tube else count / 2  # one that was put halfway arrives too easily
+        enough = count if self._path else count / 2  # one that was put halfway arrives too easily
         if min(crossings(history)) >= enough or stalled or self.evaluations > recipe.budget / 3:
             recipe.in_abf, recipe.flattening = False, None
 
@@ -170,9 +197,9 @@ class Training:
         latest.f.theta[:] = attempts.theta
         replicas = attempts.carried_on(self._fresh(settings.replicas))
         goal = replicas.goal
-        weights = attempts.prompt_weights(goal) if self._tube else attempts.weights[goal]
+        weights = attempts.replica_weights(goal) if self._path else attempts.weights[goal]
         explorer = Explorer(
-            self.case.restrained(recipe.dynamics), latest, settings, weights, self._tube
+            self.case.restrained(recipe.dynamics), latest, settings, weights, self._path
         )
         explored = self._explore(explorer, replicas, map)
         change = descend(latest, explored, settings, self.progress)
@@ -183,9 +210,8 @@ class Training:
         # Each step is mostly noise. These shares average over about the last quarter of the epochs.
         count = sum(not (row["levelling"] or row["test"]) for row in self.progress.history)
         self.bias.f.theta[:] += 4 / (count + 4) * (latest.f.theta - self.bias.f.theta)
-        costs = explored.evaluations, int(explored.lost.sum())
-        self._record(explored.distance, recipe.attempts.success, explored.arrivals, *costs, change)
-        wait = 2 * PATIENCE if self._tube else PATIENCE  # a tube's epochs are half as long
+        self._record(_Tally.of(explored), recipe.attempts.success, change)
+        wait = 2 * PATIENCE if self._path else PATIENCE  # along a path, epochs are half as long
         recipe.stuck = (count + 1) % wait == 0 and is_stuck(self.progress.history[-wait:])
 
     def _test(self, map: Map) -> None:
@@ -194,9 +220,8 @@ class Training:
         system = replace(self.case.system, dynamics=self.state.dynamics)
         explored = self._explore(Explorer(system, self.bias, settings), self._fresh(count), map)
         success = 2 * explored.arrivals / count
-        self.state.crossed = bool(success.min() >= self._pass_mark())
-        costs = explored.evaluations, int(explored.lost.sum())
-        self._record(explored.distance, success, explored.arrivals, *costs, 0.0, test=True)
+        self.state.crossed = bool(success.min() >= self._target_success())
+        self._record(_Tally.of(explored), success, change=0.0, test=True)
 
     def _fresh(self, count: int) -> Replicas:
         system = replace(self.case.system, dynamics=self.state.dynamics)
@@ -209,13 +234,13 @@ class Training:
 
         explored, time_step, failed = with_retries(work, self.state.dynamics)
         if explored.lost.any():  # where forces can fail, that is how a blow-up shows
-            judged = self.case.system.dynamics.time_step
-            time_step = max(SHORTER * time_step, min(time_step, judged))
+            evaluated = self.case.system.dynamics.time_step
+            time_step = max(SHORTER * time_step, min(time_step, evaluated))
         self.state.dynamics = replace(self.state.dynamics, time_step=time_step)
         return explored._replace(evaluations=explored.evaluations * (1 + failed))
 
-    def _may_pass(self) -> bool:
-        """Whether to test: attempts nearly reach the mark, and the budget can bear it. A test
+    def _test_is_due(self) -> bool:
+        """Whether to test: attempts nearly reach the target, and the budget can bear it. A test
         teaches nothing, so between two there are enough epochs to cost twice as much."""
         recipe, history = self.state, self.progress.history
         if not (recipe.stops and recipe.attempts):
@@ -223,14 +248,14 @@ class Training:
         since = list(takewhile(lambda row: not (row["levelling"] or row["test"]), history[::-1]))
         last = next((row["force_evaluations"] for row in history[::-1] if row["test"]), 0)
         return bool(
-            recipe.attempts.success.min() >= self._pass_mark() - 0.05
+            recipe.attempts.success.min() >= self._target_success() - 0.05
             and len(since) * self.settings.steps >= 2 * self._deadline()
             and sum(row["force_evaluations"] for row in since) >= 2 * last
             and self.evaluations + self._tested() * self._deadline() <= recipe.budget
         )
 
-    def _pass_mark(self) -> float:
-        """As the budget goes, a test asks less."""
+    def _target_success(self) -> float:
+        """The success that ends training. It falls as the budget is spent."""
         return max(0.98 - 0.2 * self.evaluations / self.state.budget, 0.84)
 
     def _tested(self) -> int:
@@ -243,26 +268,20 @@ class Training:
         return self.settings.seed, len(self.progress.history) + 1
 
     def _record(
-        self,
-        distance: np.ndarray,
-        success: np.ndarray,
-        arrivals: np.ndarray,
-        evaluations: int,
-        lost: int,
-        change: float,
-        test: bool = False,
+        self, tally: _Tally, success: np.ndarray, change: float, test: bool = False
     ) -> None:
-        """Add a row to the history. `success` and `arrivals` are by goal."""
+        """Add a row to the history. `success` is by goal."""
+        distance, arrivals, evaluations, lost = tally
         row = {
             "epoch": len(self.progress.history) + 1,
             "loss_forward": float(distance.mean()),
             "loss_start": 0.0,
-            **{f"success_{way}": float(success[goal]) for way, goal in DIRECTIONS.items()},
+            **{f"success_{name}": float(success[goal]) for name, goal in DIRECTIONS.items()},
             "force_evaluations": evaluations
             + (0 if self.progress.history else self.case.search.evaluations),
             "round_trips": 0.0,
             "bias_change": change,
-            **{f"crossings_{way}": int(arrivals[goal]) for way, goal in DIRECTIONS.items()},
+            **{f"crossings_{name}": int(arrivals[goal]) for name, goal in DIRECTIONS.items()},
             "lost_replicas": lost,
             "levelling": int(self.state.in_abf),
             "test": int(test),

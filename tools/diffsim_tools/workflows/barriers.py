@@ -121,7 +121,10 @@ class Study:
             if scans[0].height < SLOW:
                 fast.append(row)
                 continue
-            row |= {"exchange": move.exchange, "product_energy": search.ends[1] - search.ends[0]}
+            row |= {
+                "exchange": move.exchange,
+                "product_energy": search.end_energies[1] - search.end_energies[0],
+            }
             row |= {"run": "-".join([*move.kind.split(), *names]), "warnings": []}
             if not scans[0].top:
                 row["warnings"].append("no saddle was found, so the height may be far too great")

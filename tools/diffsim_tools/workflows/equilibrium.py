@@ -34,6 +34,17 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
+class Job:
+    """What all the stages of one command share."""
+
+    case: Case
+    temperature: float
+    seed: int = 0
+    map: Map = map
+    folder: Path | None = None  # of the run, where stages are saved
+
+
+@dataclass(frozen=True)
 class Sampling:
     """The stages of one sampling, taken up wherever an earlier command left them."""
 
@@ -45,17 +56,13 @@ class Sampling:
 
     @property
     def identity(self) -> list[Any]:
-        """Of the frames as they now are."""
+        """What tells the frames, as they now are, from any others."""
         return [self.journal.key, self.exchange.state.segments]
 
 
 def begin_sampling(
-    folder: Path,
-    case: Case,
-    temperature: float,
-    seed: int,
-    map: Map,
-    watch: Callable[[Driver, Goal], object],
+    job: Job,
+    watch: Callable[[Driver, Goal], object] = lambda driver, goal: None,
     *,
     tolerance: float = 0.05,
     budget: float | None = None,
@@ -65,9 +72,11 @@ def begin_sampling(
     backend: str = "numpy",
     windows_above: float = math.inf,
 ) -> Sampling:
-    """Under the run's bias. Or in umbrella windows, if walkers do not cross under that, or if the
-    way leads higher than `windows_above`, in kT. Replica exchange has yet to run."""
-    flat = storage.load_levelled(folder)
+    """The sampling under the run's bias. Or that in umbrella windows, if walkers do not cross under
+    the bias, or if the barrier is over `windows_above`, in kT. Replica exchange has yet to run."""
+    assert (folder := job.folder)
+    case, temperature, seed = job.case, job.temperature, job.seed
+    flat = storage.load_flat_bias(folder)
     bias, effort = flat or storage.load_bias(folder), sampling_effort(case.molecule, bool(flat))
     goal = Goal(tolerance, budget or (1e18 if steps else effort.budget), steps)
     bath = for_sampling(case.system, temperature, bool(case.molecule))
@@ -85,7 +94,7 @@ def begin_sampling(
         key = [None, temperature, time_step, ladders, seed, backend, steps]
         journal = Journal(folder, "windows", key)
         aim = goal if budget or steps else replace(goal, budget=spent + flat_effort.budget / 3)
-        driver = Driver(map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
+        driver = Driver(job.map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
         driver.run(placing := PlaceWindows(case, kT))
         windows = placing.state.windows
         if not windows or np.ptp(windows.height) < above * kT:
@@ -106,7 +115,7 @@ def begin_sampling(
     hasty = flat and for_abf < usual / 4 and not journal.stored
     if hasty or _steps_in(journal) > (steps or math.inf):
         journal = Journal(folder, "sampling", [*key, steps, for_abf])  # a short try is kept apart
-    driver = Driver(map, journal, goal.budget, lambda stage: watch(driver, goal))
+    driver = Driver(job.map, journal, goal.budget, lambda stage: watch(driver, goal))
     if journal.stored:
         log.info(f"Going on from the sampling in {journal.path.name}")
     if not flat:

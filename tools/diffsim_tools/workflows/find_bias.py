@@ -22,7 +22,7 @@ from langevin import KB, TIME_UNIT
 from potentials import Potential
 
 APART = 3.0  # the distance between the minima, in the units that training works in
-DEADLINE = 1500  # steps: some forty swings in a well
+DEADLINE = 1500  # steps: some forty periods in a well
 
 log = logging.getLogger(__name__)
 
@@ -151,20 +151,20 @@ def _check_soft_slopes(U: Potential, well: Well) -> None:
 
 
 def _system(U: Potential, minima: np.ndarray, masses: np.ndarray, seed: int) -> System:
-    """The wells, under dynamics that resolve their fastest swing and just damp their slowest."""
+    """The wells, under dynamics that resolve their fastest mode and just damp their slowest."""
     _check_slopes(U, minima)
     weights, units = np.sqrt(np.outer(masses, masses)), np.eye(len(masses))
     hessians = [U.hvp(np.tile(x, (len(x), 1)), units) / weights for x in minima]
-    # A flat-bottomed well has no curvature, but it cannot be wider than the way to the other.
-    floor = KB * 300 / (APART / 6) ** 2
+    # A flat-bottomed well has no curvature, but it cannot be wider than the distance to the other.
+    least = KB * 300 / (APART / 6) ** 2
     curvatures = np.linalg.eigvalsh(hessians)
     for name, lowest in zip(("first", "second"), curvatures[:, 0], strict=True):
-        if lowest < -floor / 10:
+        if lowest < -least / 10:
             raise InputError(
                 f"the {name} of the `minima` is on a saddle or a hill, since the potential curves "
                 "down there; give a point at the bottom of a well"
             )
-    omega = np.sqrt(np.maximum(curvatures, floor)) / TIME_UNIT  # 1/fs
+    omega = np.sqrt(np.maximum(curvatures, least)) / TIME_UNIT  # 1/fs
     step = float(min(0.3 / omega.max(), 0.15 / omega.min(axis=1).max()))
     bath = Langevin(masses, 300, 100 * float(omega.min()), time_step=step)
     try:

@@ -19,7 +19,7 @@ from diffsim_tools.analysis.surfaces import BINS
 from diffsim_tools.case import Case
 from diffsim_tools.checks import check_values
 from diffsim_tools.dynamics.integrators import for_sampling
-from diffsim_tools.dynamics.propagator import engine_in, warmth
+from diffsim_tools.dynamics.propagator import effective_temperature, engine_in
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.driver import Driver
@@ -27,7 +27,7 @@ from diffsim_tools.runs.folders import locked
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Goal, Sampler, converge
 from diffsim_tools.sampling.exchange import Exchange
-from diffsim_tools.workflows.equilibrium import begin_sampling, check_positive, write_states
+from diffsim_tools.workflows.equilibrium import Job, begin_sampling, check_positive, write_states
 from langevin import KB
 
 UNITS = {"temperature": "K", "time_step": "fs", "seconds": "s"}
@@ -70,8 +70,12 @@ def find_free_energy(
 
     with locked(folder):
         with Machine(workers, mpi, backend).pool(max((ladders or 64) // 2, 1)) as map:
-            parts = folder, case, temperature, seed, map, lambda *now: watch(now[0], now[1], None)
-            sampling = begin_sampling(*parts, **limits, backend=backend)
+            sampling = begin_sampling(
+                Job(case, temperature, seed, map, folder),
+                lambda driver, goal: watch(driver, goal, None),
+                backend=backend,
+                **limits,
+            )
             driver, exchange, goal = sampling.driver, sampling.exchange, sampling.goal
 
             def look() -> FreeEnergy:
@@ -125,19 +129,18 @@ def estimate_free_energy(
     kcal/mol at 300 K.
     """
     check_positive(temperature=temperature or None, tolerance=tolerance, budget=budget)
-    temperature = temperature or warmth(system.dynamics)
+    temperature = temperature or effective_temperature(system.dynamics)
     goal = Goal(tolerance or KB * temperature / 35, budget)
-    return sample_system(Case.of_system(system), bias, temperature, goal, seed)[0]
+    return sample_system(Job(Case.of_system(system), temperature, seed), bias, goal)[0]
 
 
-def sample_system(
-    case: Case, bias: Bias, temperature: float, goal: Goal, seed: int
-) -> tuple[FreeEnergy, Exchange]:
-    """In memory, and on one core."""
+def sample_system(job: Job, bias: Bias, goal: Goal) -> tuple[FreeEnergy, Exchange]:
+    """The free energy, and the stage that sampled it: in memory, and on one core."""
+    case = job.case
     for well in case.system.wells:
         check_values(case.system.potential, well.frames[:16], ("energy", "gradient"))
-    bath, driver = for_sampling(case.system, temperature, False), Driver(budget=goal.budget)
-    exchange = Sampler(case, case.restrained(bath), 32, seed).under_trained(bias)
+    bath, driver = for_sampling(case.system, job.temperature, False), Driver(budget=goal.budget)
+    exchange = Sampler(case, case.restrained(bath), 32, job.seed).under_trained(bias)
     found = converge(
         goal, exchange, driver, lambda: analyse(case, exchange.state, driver.evaluations)
     )

@@ -9,13 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from bookkeeping import Map
-from diffsim import Langevin
 from diffsim_tools.analysis.basins import find_states
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.mechanism_report import plane_rows, report
 from diffsim_tools.analysis.mixing import equilibration
-from diffsim_tools.case import Case
 from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.molecules.trajectories import pdb_text
 from diffsim_tools.runs import files, storage
@@ -29,11 +26,12 @@ from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.states import States
 from diffsim_tools.workflows.equilibrium import (
     WINDOWS_ABOVE,
+    Job,
     Sampling,
     begin_sampling,
     check_positive,
 )
-from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
+from diffsim_tools.workflows.shots import FRICTION, ShotSettings, begin_shots, true_dynamics
 from potentials import Composed
 
 log = logging.getLogger(__name__)
@@ -62,7 +60,8 @@ def find_mechanism(
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder):
         with Machine(workers, mpi).pool(tasks=8) as map:
-            found = mechanism_of(case, bias, dynamics, effort, steps, seed, map, stage, folder)
+            job = Job(case, dynamics.temperature, seed, map, folder)
+            found = mechanism_of(job, bias, ShotSettings(dynamics, effort, steps), stage)
         structures = folder / "transition_states.pdb"
         if case.molecule and found.transition_states:
             x = np.array([state.x for state in found.transition_states])
@@ -78,29 +77,25 @@ def find_mechanism(
 
 
 def mechanism_of(
-    case: Case,
+    job: Job,
     bias: Composed,
-    dynamics: Langevin,
-    effort: float = 1.0,
-    steps: int | None = None,
-    seed: int = 0,
-    map: Map = map,
+    settings: ShotSettings,
     stage: Callable[[str], object] = lambda name: None,
-    folder: Path | None = None,
 ) -> Mechanism:
-    """Frames come from the sampling in `folder`, which leads over every low pass, or else from the
-    trained `bias`, which keeps to the one or two that training found."""
+    """The mechanism. Frames come from the sampling in the job's folder, which crosses every low
+    saddle, or else from the trained `bias`, which keeps to the one or two that training found."""
     stage("walkers")
-    budget, temperature = 0.3 * shooting_budget(case, effort), dynamics.temperature
-    shared = _at_equilibrium(folder, case, temperature, effort, seed, map) if folder else None
-    kept, journal = None, None
-    if folder:
+    case, temperature, seed = job.case, job.temperature, job.seed
+    dynamics, effort, steps = settings
+    budget = 0.3 * shooting_budget(case, effort)
+    shared, identity, journal = _at_equilibrium(job, effort), None, None
+    if folder := job.folder:
         if shared:
-            kept = folder, shared.identity
+            identity = shared.identity
         else:  # only then is it worth a warning if training was stopped
-            kept = folder, [storage.digest(storage.load_finished(folder)), temperature]
-        journal = Journal(folder, "mechanism", [kept[1], dynamics.friction, effort, steps, seed])
-    driver, states = Driver(map, journal), States.of_case(case)
+            identity = [storage.digest(storage.load_finished(folder)), temperature]
+        journal = Journal(folder, "mechanism", [identity, dynamics.friction, effort, steps, seed])
+    driver, states = Driver(job.map, journal), States.of_case(case)
     if shared:
         exchange = shared.exchange
     else:
@@ -117,10 +112,11 @@ def mechanism_of(
     samples = exchange.state.samples(discard)
     if shared:  # under the trained bias, the wells have too few frames to show their basins
         states = find_states(case, samples)[0]
-    parts = case, exchange, samples, states, dynamics, effort, steps, seed, map
-    sampler = begin_shots(*parts, kept)
-    found = study(case, sampler, walks, bool(shared), effort, driver, seed, stage)
-    sampler.fire.driver.close()
+    sampler = begin_shots(job, settings, exchange, samples, states, identity)
+    found = study(
+        case, sampler, walks, driver, flat=bool(shared), effort=effort, seed=seed, stage=stage
+    )
+    sampler.shooting.driver.close()
     if journal:
         journal.discard()
     failures = found.failures + int(exchange.state.copies.failures.sum())
@@ -128,18 +124,14 @@ def mechanism_of(
     return replace(found, failures=failures, force_evaluations=spent)
 
 
-def _at_equilibrium(
-    folder: Path, case: Case, temperature: float, effort: float, seed: int, map: Map
-) -> Sampling | None:
+def _at_equilibrium(job: Job, effort: float) -> Sampling | None:
     """As for a rate: under the flat bias if walkers cross, or in umbrella windows. Unless it is far
     too short, a finished sampling is taken as it is, so that the shots from it serve again."""
-    if not storage.load_levelled(folder):
+    if not (job.folder and storage.load_flat_bias(job.folder)):
         return None
-    parts, budget = (folder, case, temperature, seed, map), 0.4 * shooting_budget(case, effort)
+    budget = 0.4 * shooting_budget(job.case, effort)
     try:
-        sampling = begin_sampling(
-            *parts, lambda *_: None, budget=budget, windows_above=WINDOWS_ABOVE
-        )
+        sampling = begin_sampling(job, budget=budget, windows_above=WINDOWS_ABOVE)
         aim_at(sampling.goal, exchange := sampling.exchange, driver := sampling.driver)
     except NoFrames:
         return None

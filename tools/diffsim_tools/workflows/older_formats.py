@@ -11,7 +11,7 @@ import numpy as np
 
 from descriptors import Dihedrals
 from diffsim import Langevin
-from diffsim_tools.analysis.mixing import Copies, Gathered, Record
+from diffsim_tools.analysis.mixing import Copies, ExchangeState, Record
 from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas
@@ -23,7 +23,7 @@ from diffsim_tools.runs.storage import dynamics_from
 from diffsim_tools.sampling.flat_bias import FlatBias
 from diffsim_tools.setup.dihedrals import Pair
 from diffsim_tools.setup.motions import scanned
-from diffsim_tools.setup.routes import route_of
+from diffsim_tools.setup.reaction_paths import path_of_conformers
 from diffsim_tools.setup.saddles import Search
 from diffsim_tools.training.attempts import Attempts
 from diffsim_tools.training.recipe import Recipe
@@ -42,9 +42,9 @@ def upgraded_case(case: Case) -> Case:
     graph, kT = BondGraph(molecule), KB * case.system.dynamics.temperature
     search = Search(molecule.potential, graph, minima)
     pair, scans = scanned(Pair(graph, minima), search, kT)
-    if not (route := route_of(pair, scans, search, kT)):
+    if not (found := path_of_conformers(pair, scans, search, kT)):
         return case
-    return replace(case, search=case.search._replace(path=route.over(descriptor)))
+    return replace(case, search=case.search._replace(path=found.over(descriptor)))
 
 
 def recipe_from(meta: dict[str, Any], arrays: Arrays) -> Recipe:
@@ -79,7 +79,7 @@ def upgrade_sampling(
         if oldest and is_molecule:  # its momenta are those of other masses
             p = bath.launch(np.random.default_rng(0), copies.walker.size)
             copies.p[:] = p.reshape(copies.p.shape)
-        gathered = Gathered(
+        gathered = ExchangeState(
             Hamiltonians(arrays["alpha"], arrays["lam"], meta["kT"]),
             copies,
             meta["every"],

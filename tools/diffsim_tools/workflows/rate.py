@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from bias import Bias
-from bookkeeping import Map
 from diffsim import Langevin, System
 from diffsim_tools.analysis import rates
 from diffsim_tools.analysis.basins import find_states
@@ -18,7 +17,6 @@ from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs import files, storage
-from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.folders import locked
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Goal, converge
@@ -26,13 +24,14 @@ from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
 from diffsim_tools.workflows.equilibrium import (
     WINDOWS_ABOVE,
+    Job,
     Sampling,
     begin_sampling,
     check_positive,
     write_states,
 )
 from diffsim_tools.workflows.free_energy import sample_system
-from diffsim_tools.workflows.shots import FRICTION, begin_shots, true_dynamics
+from diffsim_tools.workflows.shots import FRICTION, ShotSettings, begin_shots, true_dynamics
 from langevin import KB
 
 TRAIN_ON = "train further by repeating `diffsim train` with `resume` and a larger `budget`"
@@ -69,14 +68,17 @@ def find_rate(
     case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
-
-        def watch(driver: Driver, goal: Goal) -> None:
-            progress("sampling", driver.evaluations / goal.budget)
-
-        sampled, sampling = _sample(folder, case, dynamics.temperature, tolerance, seed, map, watch)
-        exchange = sampling.exchange
-        parts = case, sampled, exchange, dynamics, tolerance, budget, steps, seed
-        found = _shoot(*parts, map, (folder, sampling.identity), progress)
+        job = Job(case, dynamics.temperature, seed, map, folder)
+        sampled, sampling = _sample(job, tolerance, progress)
+        found = _shoot(
+            job,
+            dynamics,
+            sampled,
+            sampling.exchange,
+            goal=Goal(tolerance, budget or shooting_budget(case), steps),
+            identity=sampling.identity,
+            progress=progress,
+        )
         numbers = {name: value for name, value in vars(found).items() if name != "details"}
         result = {
             "units": {**UNITS, "descriptors": case.unit},
@@ -105,9 +107,10 @@ def estimate_rate(
     `find_bias` or from `train`."""
     _check(budget, tolerance=tolerance, steps=steps)
     case, dynamics = Case.of_system(system), replace(system.dynamics, launch_temperature=None)
-    goal = Goal(_of_delta_f(tolerance, dynamics.temperature), 3e7)
-    sampled, exchange = sample_system(case, bias, dynamics.temperature, goal, seed)
-    return _shoot(case, sampled, exchange, dynamics, tolerance, budget, steps, seed)
+    job = Job(case, dynamics.temperature, seed)
+    sampled, exchange = sample_system(job, bias, Goal(_of_delta_f(tolerance, job.temperature), 3e7))
+    goal = Goal(tolerance, budget or shooting_budget(case), steps)
+    return _shoot(job, dynamics, sampled, exchange, goal=goal)
 
 
 def _check(budget: float | None, **others: float | None) -> None:
@@ -121,19 +124,14 @@ def _of_delta_f(tolerance: float, temperature: float) -> float:
     return KB * temperature * tolerance * 0.6
 
 
-def _sample(
-    folder: Path,
-    case: Case,
-    temperature: float,
-    tolerance: float,
-    seed: int,
-    map: Map,
-    watch: Callable[[Driver, Goal], object],
-) -> tuple[FreeEnergy, Sampling]:
-    """Under the run's bias, or in umbrella windows if the barrier is tall or none cross it."""
-    of_delta_f = _of_delta_f(tolerance, temperature)
-    parts = folder, case, temperature, seed, map, watch
-    sampling = begin_sampling(*parts, tolerance=of_delta_f, windows_above=WINDOWS_ABOVE)
+def _sample(job: Job, tolerance: float, progress: Progress) -> tuple[FreeEnergy, Sampling]:
+    """Under the run's bias, or in umbrella windows if the barrier is high or none cross it."""
+    sampling = begin_sampling(
+        job,
+        lambda driver, goal: progress("sampling", driver.evaluations / goal.budget),
+        tolerance=_of_delta_f(tolerance, job.temperature),
+        windows_above=WINDOWS_ABOVE,
+    )
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
     if exchange.state.hamiltonians.windows:  # its ΔF adds up the errors of two whole slopes
         goal = replace(goal, tolerance=3 * goal.tolerance)
@@ -141,28 +139,26 @@ def _sample(
         goal,
         exchange,
         driver,
-        lambda: analyse(case, exchange.state, driver.evaluations, history=False),
+        lambda: analyse(job.case, exchange.state, driver.evaluations, history=False),
     )
     driver.close()
     return found, sampling
 
 
 def _shoot(
-    case: Case,
+    job: Job,
+    dynamics: Langevin,
     sampled: FreeEnergy,
     exchange: Exchange,
-    dynamics: Langevin,
-    tolerance: float,
-    budget: float | None,
-    steps: int | None,
-    seed: int,
-    map: Map = map,
-    kept: tuple[Path, list[Any]] | None = None,
+    *,
+    goal: Goal,
+    identity: list[Any] | None = None,
     progress: Progress = lambda name, share: None,
 ) -> Rate:
+    """The rate from shots off the samples. The `goal`'s steps are those of the longest shot."""
     # A step must be short beside the friction's time, or the shots would be too cool.
     dynamics = replace(dynamics, time_step=min(dynamics.time_step, 200 / (dynamics.friction or 1)))
-    before, usual = sampled.force_evaluations, shooting_budget(case)
+    before, tolerance, budget = sampled.force_evaluations, goal.tolerance, goal.budget
     costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
     costs["umbrella_windows"] = sampled.details["umbrella_windows"]
     if sampled.warnings:
@@ -171,26 +167,25 @@ def _shoot(
             remedy = ": try another `seed`"
         reasons = ", and ".join(warning.split(":")[0] for warning in sampled.warnings)
         return Rate([reasons + remedy], before, costs)
-    samples, budget = sampled.samples, budget or usual
-    states, state = find_states(case, samples)
+    states, state = find_states(job.case, samples := sampled.samples)
     progress("shots", 0)
-    parts = case, exchange, samples, states, dynamics, min(budget / usual, 1.0), steps, seed
+    settings = ShotSettings(dynamics, min(budget / shooting_budget(job.case), 1.0), goal.steps)
     try:
-        sampler = begin_shots(*parts, map, kept)
+        sampler = begin_shots(job, settings, exchange, samples, states, identity)
     except NoPaths:
         return Rate([f"no shot crossed: give a larger `budget`, or {TRAIN_ON}"], before, costs)
-    driver, aimed, volley = sampler.fire.driver, sampler.aim(), 0
-    driver.budget = budget  # only now, as there is no estimate without a first volley
+    driver, aimed, batch = sampler.shooting.driver, sampler.aim(), 0
+    driver.budget = budget  # only now, as there is no estimate without a first batch
     while True:
         found = rates.estimate(
             samples, state, aimed, dynamics.temperature, before + driver.evaluations
         )
         progress("shots", driver.evaluations / budget)
         costs["converged"] = found.reliable and found.details["relative_error"] < tolerance
-        volley = max(volley, driver.stages[-1].evaluations)
+        batch = max(batch, driver.stages[-1].evaluations)
         # Past this, what is left of the error is that of the samples.
         enough = found.reliable and found.details["effective_paths"] > (1.5 / tolerance) ** 2
-        if costs["converged"] or enough or not driver.affords(2 * volley):
+        if costs["converged"] or enough or not driver.affords(2 * batch):
             break
         aimed = sampler.aim()
     driver.close()

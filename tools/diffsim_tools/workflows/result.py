@@ -39,7 +39,7 @@ def evaluation_settings(
 ) -> Settings:
     """The run's settings, with the given size of an evaluation or else the usual one."""
     molecule = run.case.molecule
-    replicas = replicas or (effort_for(molecule).judged if molecule else 600)
+    replicas = replicas or (effort_for(molecule).evaluation_replicas if molecule else 600)
     steps = steps or max(run.case.steps, run.settings.steps)
     return replace(run.settings, replicas=replicas, steps=steps)
 

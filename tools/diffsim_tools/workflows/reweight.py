@@ -1,4 +1,4 @@
-"""The way back from an export: the frames that OpenMM or PLUMED made under it, reweighted."""
+"""Reweight the frames that OpenMM or PLUMED made under an exported bias."""
 
 import logging
 import os
@@ -13,7 +13,7 @@ from diffsim_tools.analysis.reweighting import Reweighted, reweighted
 from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.export.source import Source, load_source
-from diffsim_tools.runs.storage import load_bias, load_case, load_levelled
+from diffsim_tools.runs.storage import load_bias, load_case, load_flat_bias
 from diffsim_tools.workflows.equilibrium import check_positive
 from diffsim_tools.workflows.free_energy import basin_range
 from langevin import KB
@@ -43,7 +43,7 @@ def reweight(
     """
     check_positive(temperature=temperature)
     folder = Path(run_dir)
-    flat = load_levelled(folder)
+    flat = load_flat_bias(folder)
     source = load_source(folder, "sampling" if flat else "crossing", atoms, topology)
     case, B = load_case(folder), _numbers(energies, "energies") / KJ
     xi = _descriptors(source, _numbers(frames, "frames"), box)
@@ -52,14 +52,14 @@ def reweight(
     if len(B) < 2:
         raise InputError("there are too few frames for an error; give a whole trajectory")
 
-    kT, doubts = KB * (temperature or case.system.dynamics.temperature), []
+    kT, warnings = KB * (temperature or case.system.dynamics.temperature), []
     ours = (in_pieces(bias.f.energy, xi) for bias in (source.bias, load_bias(folder)))
     if not any(_agrees((B - energy) / kT, bool(source.walls)) for energy in ours):
-        doubts.append(
+        warnings.append(
             "the `energies` are not the run's bias at these `frames`: give those of the bias "
             "alone, in kJ/mol, and check the order of the frames, `atoms` and `box`"
         )
-    found = reweighted(case, xi, B, kT, basin_range(case, basin) if basin else None, doubts)
+    found = reweighted(case, xi, B, kT, basin_range(case, basin) if basin else None, warnings)
     for warning in found.warnings:
         log.warning(f"Warning: no ΔF is given; {warning}")
     return found
@@ -112,6 +112,6 @@ def _boxes(box: Any, count: int) -> np.ndarray:
 
 def _agrees(excess: np.ndarray, walls: bool) -> bool:
     """Whether reported energies are ours, given their excess in kT. A constant is harmless, a
-    table is a little off, and a reaction's walls may add to some."""
+    table is a little off, and a reaction's restraints may add to some."""
     off = excess - np.median(excess)
     return bool(np.quantile(-off if walls else abs(off), 0.995) < 0.25)

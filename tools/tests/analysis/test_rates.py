@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis.basins import committors, find_states
 from diffsim_tools.analysis.lifetimes import duration
-from diffsim_tools.analysis.mixing import gaps
+from diffsim_tools.analysis.mixing import overlap_warnings
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
@@ -63,7 +63,7 @@ def test_a_window_claims_no_frame_beyond_a_barrier_that_it_is_blind_to():
     parts = on_circles(middle, one), 0 * bound, bound, zero, zero, zero, zero
     W = Windows(np.arange(8).reshape(2, 4), one, *parts)
     xi = np.random.default_rng(0).normal(middle, 0.1, (100, 2, 2)).reshape(-1, 2)
-    claimed = np.isfinite(W.walled(turned_by(xi)))
+    claimed = np.isfinite(W.truncated(turned_by(xi)))
     assert (claimed == (np.arange(200) % 2 == [[0], [1]])).all()
 
 
@@ -89,4 +89,6 @@ def test_windows_that_leave_a_gap_are_noticed(last, slipped, sound):
     xi = np.random.default_rng(0).normal(middle + [[0], [0], [slipped]], 0.1, (200, 3, 1))
     xi = xi.reshape(-1, 1)
     u = Hamiltonians(zero + 1, zero, 0.6, W).energies(np.zeros(600), np.zeros(600), xi)
-    assert (gaps(W, Samples(turned_by(xi), xi, u, np.arange(600) // 75, zero)) == []) == sound
+    assert (
+        overlap_warnings(W, Samples(turned_by(xi), xi, u, np.arange(600) // 75, zero)) == []
+    ) == sound

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from descriptors import Distances
 from diffsim import Well
 from diffsim_tools import check_derivatives
-from diffsim_tools.dynamics.restraints import DistanceRestraint, Overshoot
+from diffsim_tools.dynamics.restraints import DistanceRestraint, FlatBottomDistances
 from diffsim_tools.runs.storage import load_case
 from potentials import biased
 
@@ -27,7 +27,7 @@ def acetyl_turned(x, angles):
 
 def test_a_restraint_acts_only_past_its_limits():
     walls = DistanceRestraint(
-        Overshoot([[1, 0], [1, 1]], [1.5, 3.0], 10), Distances([(0, 1), (1, 2)], 3)
+        FlatBottomDistances([[1, 0], [1, 1]], [1.5, 3.0], 10), Distances([(0, 1), (1, 2)], 3)
     )
     x = np.array([[0, 0, 0, a, 0, 0, a, b, 0] for a, b in [(1, 1), (1, 2.5), (2.5, 1.5)]], float)
     assert_allclose(DistanceRestraint.from_json(walls.to_json()).energy(x), [0, 1.25, 10])
@@ -35,7 +35,7 @@ def test_a_restraint_acts_only_past_its_limits():
 
 
 def test_a_limit_on_the_shorter_distance_and_one_from_below():
-    f = Overshoot([[1, 1], [-1, 0]], [1.4, -0.9], 10, powers=[-8, 1])
+    f = FlatBottomDistances([[1, 1], [-1, 0]], [1.4, -0.9], 10, powers=[-8, 1])
     walls = DistanceRestraint(f, Distances([(0, 1), (1, 2)], 3))
     x = np.array(
         [[0, 0, 0, a, 0, 0, a, b, 0] for a, b in [(1, 9), (2, 9), (0.5, 2), (2, 2)]], float

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools import InputError, export_plumed, load_bias, openmm_force
-from diffsim_tools.dynamics.restraints import DistanceRestraint, Overshoot
+from diffsim_tools.dynamics.restraints import DistanceRestraint, FlatBottomDistances
 from diffsim_tools.export import custom_forces, tables
 from diffsim_tools.export.plumed_grid import Grid
 from diffsim_tools.export.source import load_source
@@ -37,7 +37,7 @@ PAIRS = [(1, 8), (6, 16), (5, 17)]
 # Of the frames, some are past the first two walls, none is near the third, and
 # the last two are of the other kinds.
 WALLS = DistanceRestraint(
-    Overshoot(
+    FlatBottomDistances(
         [[1, 0, 0], [0.5, 1, 0], [0, 0, 1], [1, 1, 0], [0, -1, 0]],
         [3.8, 5.0, 9.0, 2.0, -4.0],
         20,

@@ -29,7 +29,7 @@ def run(tmp_path_factory):
 def trajectory(run, seed=0, stays=600, stay=5):
     """Frames of the wells in nm, their descriptors, and the bias in kJ/mol. Each stay is in one
     well. Without the bias, all of a well's frames are equally likely."""
-    rng, bias = np.random.default_rng(seed), storage.load_levelled(run)
+    rng, bias = np.random.default_rng(seed), storage.load_flat_bias(run)
     wells = [well.frames.astype(float) for well in storage.load_case(run).system.wells]
     chance = [np.exp(-(bias.energy(x) + n * DELTA_F) / KT) / len(x) for n, x in enumerate(wells)]
     in_product = rng.random(stays) < chance[1].sum() / sum(p.sum() for p in chance)
@@ -98,7 +98,7 @@ def test_one_reason_to_withhold_hides_no_other(run):
 def test_a_reactions_distances_are_in_nm_and_its_walls_may_be_counted():
     run = FIXTURES / "format2/reaction"
     x = np.concatenate([well.frames[:50] for well in storage.load_case(run).system.wells])
-    x, bias = np.random.default_rng(0).permutation(x), storage.load_levelled(run)
+    x, bias = np.random.default_rng(0).permutation(x), storage.load_flat_bias(run)
     B = 4.184 * bias.energy(x) + 5 * (np.arange(len(x)) < 10)
     by_position = reweight(run, x.reshape(len(x), -1, 3) / 10, B)
     by_distance = reweight(run, bias.descriptor.at(x).value / 10, B)

@@ -90,14 +90,13 @@ def test_names_of_crowded_channels_do_not_collide(paracetamol):
     assert all(ax.bbox.contains(*corner) for box in boxes[2:] for corner in box.corners())
 
 
-@pytest.mark.parametrize("name", ["酰胺的二面角", "ⓐ is not in the usual font"])
+@pytest.mark.parametrize("name", ["酰胺的二面角", "ψ угол"])
 def test_no_glyph_is_missing(name, paracetamol, caplog):
     figure, ax = marked(replace(paracetamol, labels=(name, "b", "c")), [0, 1])
     with warnings.catch_warnings(action="error"):
         maps.write_png(figure, io.BytesIO())
-    drawable = all(map(labels._font_with, name))  # Matplotlib brings ⓐ, but no Chinese
+    drawable = name.startswith("ψ")  # Matplotlib's own font has no Chinese
     assert ax.get_xlabel() == f"{name if drawable else 'descriptor 1'} (°)" and not caplog.text
-    assert drawable or "ⓐ" not in name
 
 
 def test_a_notebooks_table_keeps_text_as_text_and_withholds():

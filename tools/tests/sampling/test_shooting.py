@@ -11,7 +11,7 @@ from diffsim import BlowUp
 from diffsim_tools.analysis.paths import Shots
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.shooting import Shooter, Shooting
-from diffsim_tools.sampling.transition_paths import hardest_pass
+from diffsim_tools.sampling.transition_paths import bottleneck_level
 from diffsim_tools.states import LOST, NOWHERE, PRODUCT, REACTANT, States
 from langevin import KB, TIME_UNIT
 
@@ -64,5 +64,5 @@ def test_shots_are_aimed_at_the_hardest_step_of_the_way_and_at_its_easiest_place
     easy, hard, alike = [[0, 2]] * 20, [[2, 1], [1, 2]] * 4, [[0, 0], [1, NOWHERE]]
     survey = Shots(np.array(easy + hard + alike), *[None] * 6)
     enrichment = np.array([1.0] * 20 + [9.0] * 5 + [30.0] * 3 + [50.0] * 2)
-    assert hardest_pass(survey, enrichment) == 9
-    assert hardest_pass(Shots(np.array(alike), *[None] * 6), enrichment[-2:]) == np.inf
+    assert bottleneck_level(survey, enrichment) == 9
+    assert bottleneck_level(Shots(np.array(alike), *[None] * 6), enrichment[-2:]) == np.inf

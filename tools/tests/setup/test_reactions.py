@@ -11,10 +11,10 @@ from descriptors import Distances
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
+from diffsim_tools.setup.descriptor_selection import GAIN, BarrierFrame, select_descriptors
 from diffsim_tools.setup.model_hessians import unbonded
-from diffsim_tools.setup.passes import GAIN, Slope, revealing
+from diffsim_tools.setup.reaction_paths import path_of_reaction
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.routes import route_of_reaction
 from diffsim_tools.setup.saddles import Search
 
 
@@ -38,7 +38,7 @@ def searched(name):
 
 def test_a_route_leads_from_one_structure_over_the_saddle_to_the_other():
     reaction, search = searched("formamide")
-    route = route_of_reaction(reaction, search, 0.6)
+    route = path_of_reaction(reaction, search, 0.6)
     (saddle,), xi = search.found, Distances(reaction.changed, reaction.count)
     assert_allclose(xi.at(saddle.x[None]).value, 1.34, atol=0.02)
     assert search.potential.energy(route.frames).max() == search.at(saddle.x)[0]
@@ -48,23 +48,23 @@ def test_a_route_leads_from_one_structure_over_the_saddle_to_the_other():
 
 def test_there_is_no_route_if_no_saddle_is_found(monkeypatch):
     monkeypatch.setattr(Search, "_climb", lambda *_: None)
-    assert route_of_reaction(*searched("formamide"), 0.6) is None
+    assert path_of_reaction(*searched("formamide"), 0.6) is None
 
 
 def test_no_distance_is_added_twice():
     molecule, minima = hcn()
     x = np.array([1.1, 0, 0.3, 0, 0, 0, 0, 0, 1.2])
     reaction, H = Reaction(molecule, minima), 30 * unbonded(list("HCN"), x)
-    slope = Slope(x, np.eye(9)[2], H, 0.6)  # so stiff that no one distance holds it
+    slope = BarrierFrame(x, np.eye(9)[2], H, 0.6)  # so stiff that no one distance holds it
     rows = [list(pair) for pair in reaction.distances()]
     assert slope.held(rows, slope.jacobian(reaction.nearby()))[1].max() > GAIN
-    assert revealing([slope], rows, reaction.nearby()) == []
+    assert select_descriptors([slope], rows, reaction.nearby()) == []
 
 
 @pytest.mark.slow
 def test_a_group_that_must_twist_at_the_saddle_adds_distances():
     reaction, search = searched("acetaldehyde")
-    rows = route_of_reaction(reaction, search, 0.6).rows
+    rows = path_of_reaction(reaction, search, 0.6).rows
     assert [5, 6] in rows or [4, 6] in rows  # from the hydrogen that leaves to one that stays
 
 

@@ -10,7 +10,13 @@ from descriptors import Angles, Dihedrals, Distances
 from diffsim_tools.checks import central_difference
 from diffsim_tools.dynamics.integrators import Middle
 from diffsim_tools.dynamics.propagator import Propagator
-from diffsim_tools.training.least_force import Rows, divergence, fit, least_force_gradient, metric
+from diffsim_tools.training.least_force import (
+    ForceSamples,
+    divergence,
+    fit,
+    least_force_gradient,
+    metric,
+)
 from langevin import KB
 from mlp import Adam
 from potentials import Composed, Harmonic, Sum
@@ -31,8 +37,16 @@ def test_the_least_force_gradient(alanine, frames):
 
 def test_the_fit_cancels_its_share_of_a_well():
     x, bias = np.linspace(-1, 1, 200, dtype="f4")[:, None], Bias(Network([0], 0.5, [16]))
-    rows, rng = Rows(x, np.ones((200, 1, 1), "f4"), 4 * x), np.random.default_rng(0)
-    fit(bias, Adam(0), rows, 0.75 * rows.force, np.ones(200), 200, 1500, rng)
+    rows, rng = ForceSamples(x, np.ones((200, 1, 1), "f4"), 4 * x), np.random.default_rng(0)
+    fit(
+        bias,
+        Adam(0),
+        rows._replace(force=0.75 * rows.force),
+        np.ones(200),
+        new=200,
+        updates=1500,
+        rng=rng,
+    )
     assert_allclose(bias.gradient(x), -3 * x, atol=0.1)
 
 
@@ -48,7 +62,7 @@ def test_the_geometric_term_cancels_the_mean_force_of_free_turns():
     mover = Propagator(place(U, np), bath, x + rng.normal(0, 0.05, x.shape), None, [0])
     frames = mover.advance(3000)[1000::2].reshape(-1, 15)
     at = turns.at(frames)
-    rows = Rows(at.value, metric(at), at.push(U.gradient(frames)))
+    rows = ForceSamples(at.value, metric(at), at.push(U.gradient(frames)))
     waves = np.sin(rows.xi).T / len(frames)
     plain, whole = waves @ rows.force, waves @ (rows.force + kT * divergence(rows))
     assert np.abs(whole).max() < 0.3 * np.abs(plain).max()

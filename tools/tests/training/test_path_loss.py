@@ -65,9 +65,9 @@ def test_in_a_tube_replicas_that_keep_arriving_have_less_say_than_those_that_are
     attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
     for _ in range(5):
         attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
-    young, old, arriving, _ = attempts.prompt_weights(goal)
+    young, old, arriving, _ = attempts.replica_weights(goal)
     assert old > young > arriving
-    level = attempts._replace(arrived=np.ones(2), age=np.zeros(4)).prompt_weights(goal)
+    level = attempts._replace(arrived=np.ones(2), age=np.zeros(4)).replica_weights(goal)
     assert level[0] > level[2]  # the lag is remembered, though as many arrive now
 
 

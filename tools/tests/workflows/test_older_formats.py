@@ -36,7 +36,7 @@ def test_later_formats_open(name):
     case, expected = storage.load_case(run), json.loads((run / "expected.json").read_text("utf-8"))
     x = case.system.wells[0].frames[:3]
     assert_allclose(load_bias(run).energy(x), expected["bias"], rtol=1e-9)
-    assert_allclose(storage.load_levelled(run).energy(x), expected["levelled"], rtol=1e-9)
+    assert_allclose(storage.load_flat_bias(run).energy(x), expected["levelled"], rtol=1e-9)
     assert_allclose(case.system.potential.energy(x), expected["potential"], rtol=1e-6)
     assert [saddle.energy for saddle in case.search.saddles] == expected.get("saddles", [])
     assert load_checkpoint(run).recipe.in_abf == (name == "2/paracetamol")

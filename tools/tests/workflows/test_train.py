@@ -44,7 +44,7 @@ def test_a_run_that_stops_in_abf_and_after_it_resumes_bit_for_bit(
         diffsim(*command, "--out", broken, "--resume", "--levelling-only")
         assert history(broken) == [row for row in history(whole) if row["levelling"] == "1"]
     assert 2 < len(history(broken)) < 9 and not (broken / "summary.json").exists()
-    assert_array_equal(*(storage.load_levelled(f).f.theta for f in (broken, whole)))
+    assert_array_equal(*(storage.load_flat_bias(f).f.theta for f in (broken, whole)))
 
     def export_warns():
         capsys.readouterr()
@@ -74,7 +74,7 @@ def test_a_training_that_cannot_be_done_writes_nothing(flags, cause, pair, tmp_p
 def test_a_script_can_stop_after_abf(pair, tmp_path):
     cost = train_molecule(*pair, tmp_path, budget=60_000, levelling_only=True)
     assert {row["levelling"] for row in history(tmp_path)} == {"1"}
-    assert 0 < cost["force_evaluations"] <= 60_000 and storage.load_levelled(tmp_path)
+    assert 0 < cost["force_evaluations"] <= 60_000 and storage.load_flat_bias(tmp_path)
 
 
 @pytest.mark.slow
@@ -135,7 +135,7 @@ def test_abf_flattens_a_reaction_between_straight_molecules(tmp_path):
     hcn_saddle_hnc = [0, 0, -1.06, 1.14], [1.08, 0, 0.42, 1.2], [0, 0, 2.15, 1.16]
     x = np.array([[*h, 0, 0, 0, 0, 0, n] for *h, n in hcn_saddle_hnc])
     U = storage.load_case(run).system.potential.energy(x)
-    assert np.ptp(U) > 70 and np.ptp(U + storage.load_levelled(run).energy(x)) < 8
+    assert np.ptp(U) > 70 and np.ptp(U + storage.load_flat_bias(run).energy(x)) < 8
 
 
 def test_transitions_open_as_trajectories(molecule_run, tmp_path):

@@ -25,8 +25,8 @@ from diffsim_tools.setup.saddles import Search
 from diffsim_tools.states import PRODUCT, REACTANT, States, differing
 from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
+from diffsim_tools.training.path_restraint import RADIUS, PathRestraint, path_restraint_of
 from diffsim_tools.training.recipe import Training
-from diffsim_tools.training.tube import RADIUS, Tube, tube_of
 from diffsim_tools.workflows.older_formats import upgraded_case
 from diffsim_tools.workflows.train import new_run
 from wells import Trail
@@ -72,7 +72,7 @@ def test_a_methyl_that_slips_a_cog_on_the_way_is_a_descriptor(amide):
 
 def test_the_pushes_of_the_two_directions_leave_a_flat_way_flat(amide):
     """Where a share s of the way is done, diffusion has 1 − s of the replicas that go forward."""
-    tube, states = Tube(amide), States.of_wells(amide.system.wells)
+    tube, states = PathRestraint(amide), States.of_wells(amide.system.wells)
     x, s = tube.frames, tube.done[PRODUCT]
     assert_allclose(s[tube.nearest(states.means)], [0, 1], atol=0.1)
 
@@ -117,11 +117,11 @@ def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp
     assert stored.search.evaluations == amide.search.evaluations
     save_case(tmp_path, replace(amide, search=SaddleSearch()))
     older = upgraded_case(load_case(tmp_path))
-    assert older.search.saddles == () and tube_of(older).over.tolist() == [0, 1, 2]
+    assert older.search.saddles == () and path_restraint_of(older).over.tolist() == [0, 1, 2]
 
 
 def test_the_wall_is_the_slope_of_its_restraint(amide):
-    tube, rng = Tube(amide), np.random.default_rng(0)
+    tube, rng = PathRestraint(amide), np.random.default_rng(0)
     xi, v = rng.normal(rng.choice(tube.points, 50), 0.3), rng.normal(size=(50, 3))
 
     def W(xi):
@@ -130,8 +130,8 @@ def test_the_wall_is_the_slope_of_its_restraint(amide):
         return np.maximum(r - RADIUS, 0) ** 2 / 2
 
     slope = central_difference(lambda h: W(xi + h * v), step=1e-7)  # short, since W has creases
-    assert slope.any() and not tube.wall(tube.points).any()
-    assert_allclose((tube.wall(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
+    assert slope.any() and not tube.gradient(tube.points).any()
+    assert_allclose((tube.gradient(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -151,7 +151,7 @@ def test_a_hindered_axis_gets_dihedrals_across_it_and_is_led_over_its_lower_pass
         26,
     }
     assert "18.5 kcal/mol" in obstacle(case) and "come within" in obstacle(case)
-    tube, xi = Tube(case), case.system.wells[0].mean
+    tube, xi = PathRestraint(case), case.system.wells[0].mean
     for _ in range(30):
         xi = tube.ahead[PRODUCT, tube.nearest(xi)]
         assert abs(xi[0]) > 1  # its twist goes through π, though 0 is not much further
@@ -185,4 +185,4 @@ def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
 def test_umbrella_windows_leave_a_methyl_free(amide):
     stage = PlaceWindows(amide, kT=0.6)
     assert {tuple(row[1:3]) for row in stage.dihedrals.atoms.tolist()} == {(1, 3)}
-    assert stage.telling.sum() == 2
+    assert stage.differing_rows.sum() == 2

@@ -1,9 +1,9 @@
-"""Find the descriptors that see a molecule cross its saddles.
+"""Select the descriptors that resolve a barrier crossing.
 
-Two rings do not pass each other by turning alone: they bend out of plane, one way before the pass
-and the other way after it. A bias over the twist cannot lead them through: with the twist held,
-the molecule still slides off the barrier. So dihedrals are added until, with all held, it stays.
-A reaction gets distances in the same way.
+Two rings do not clear each other by rotation alone: they bend out of plane, in one sense before the
+transition state and in the other after it. A bias on the torsion cannot lead them through, because
+with the torsion fixed the molecule still relaxes off the barrier. So dihedrals are added greedily
+until fixing them all would keep it there. A reaction gets its distances likewise.
 """
 
 import itertools
@@ -15,15 +15,16 @@ from descriptors import Angles, Dihedrals, Distances
 from diffsim_tools.setup.dihedrals import Pair
 from diffsim_tools.setup.saddles import internal, vibrations
 
-BLUR = {Dihedrals: 0.05, Distances: 0.02}  # rad or Å: a bias cannot hold one more closely
-SOFTEST = 0.3  # kcal/mol/Å²: heat takes any softer mode out of the reach of its Hessian
-ENOUGH, GAIN = 0.9, 0.015  # of the share that is held, and the least that a descriptor must add
+RESOLUTION = {Dihedrals: 0.05, Distances: 0.02}  # rad or Å: a bias cannot fix one more closely
+SOFTEST = 0.3  # kcal/mol/Å²: any softer mode is anharmonic at thermal amplitudes
+ENOUGH = 0.9  # of a frame's relaxation energy, that fixed descriptors should hold back
+GAIN = 0.015  # the least that one more descriptor must add to that share
 
 
-class Slope:
+class BarrierFrame:
     """A frame x on the side of a barrier, with its gradient and Hessian.
 
-    In coordinates q that make |H| the unit matrix, it would slide by −g and release ½ |g|². Holding
+    In coordinates q that make |H| the unit matrix, it would relax by −g and release ½ |g|². Fixing
     descriptors with J = ∂ξ/∂q stops the part of g that lies in the span of J's rows. Near a saddle,
     that is over half just when the free energy over ξ has a saddle too.
     """
@@ -36,29 +37,29 @@ class Slope:
         self.dx_dq = dx_dq.reshape(*self.xyz.shape, -1)
 
     def jacobian(self, rows: np.ndarray) -> np.ndarray:
-        """J, in units of the blur over a thermal step in q."""
+        """J, in units of the resolution over a thermal step in q."""
         alone = internal([list(range(width := rows.shape[1]))], width)
-        unit = np.full((len(rows), 1), self.kT**0.5 / BLUR[type(alone)])
+        unit = np.full((len(rows), 1), self.kT**0.5 / RESOLUTION[type(alone)])
         gradients = alone.at(self.xyz[rows].reshape(len(rows), -1)).pull(unit)
         return np.einsum("rc,rcq->rq", gradients, self.dx_dq[rows].reshape(*gradients.shape, -1))
 
     def held(self, rows: list[list[int]], more: np.ndarray) -> tuple[float, np.ndarray]:
-        """The share of that energy which `rows` hold back, and what each row of `more` adds."""
+        """The share of that energy which fixing `rows` holds back, and what each of `more` adds."""
         J = self.jacobian(np.array(rows))
         free = np.eye(len(self.g)) - J.T @ np.linalg.solve(J @ J.T + np.eye(len(J)), J)
         left = more @ free
         return 1 - self.g @ free @ self.g, (left @ self.g) ** 2 / ((left * more).sum(axis=1) + 1)
 
 
-def revealing(
-    slopes: Sequence[Slope], rows: list[list[int]], options: np.ndarray
+def select_descriptors(
+    frames: Sequence[BarrierFrame], rows: list[list[int]], options: np.ndarray
 ) -> list[list[int]]:
-    """Those of the `options` to add to `rows`: in turn, the one with which most is held."""
-    jacobians, chosen = [slope.jacobian(options) for slope in slopes], list(rows)
+    """The `options` to add to `rows`: one by one, that which holds back most energy."""
+    jacobians, chosen = [frame.jacobian(options) for frame in frames], list(rows)
     while True:
-        shares = [slope.held(chosen, J) for slope, J in zip(slopes, jacobians, strict=True)]
+        shares = [frame.held(chosen, J) for frame, J in zip(frames, jacobians, strict=True)]
         gain = np.mean([more.clip(max=max(ENOUGH - now, 0)) for now, more in shares], axis=0)
-        # One that is held twice would seem to be held more closely.
+        # A duplicate would seem to fix its descriptor more closely.
         gain[[row in chosen or row[::-1] in chosen for row in options.tolist()]] = 0
         if gain.max() < GAIN:
             return chosen[len(rows) :]
@@ -66,11 +67,11 @@ def revealing(
 
 
 def across(pair: Pair, bonds: Sequence[Sequence[int]], frames: np.ndarray) -> np.ndarray:
-    """Dihedrals with two atoms on each side of one of the `bonds`, never straight in `frames`."""
+    """Dihedrals with two atoms on each side of one of the `bonds`, never collinear in `frames`."""
     graph, rows = pair.graph, []
     for j, k in bonds:
         rows += graph.about(j, k)
-        if pair.turn(rows[-1]).symmetry == 1:  # or else these would tell like atoms apart
+        if pair.torsion(rows[-1]).symmetry == 1:  # or else these would tell equivalent atoms apart
             arms = itertools.product(_arms(pair, j, k), _arms(pair, k, j))
             rows += [[a, b, c, d] for (a, b), (d, c) in arms if len({a, b, c, d}) == 4]
     options = np.array(rows)
@@ -80,14 +81,14 @@ def across(pair: Pair, bonds: Sequence[Sequence[int]], frames: np.ndarray) -> np
 
 
 def _arms(pair: Pair, end: int, other: int) -> list[tuple[int, int]]:
-    """From an atom up to three bonds out, to the bond's `end` or a neighbour. None is beyond a bond
-    that turns freely, or that like atoms can change places about."""
+    """Pairs of an atom up to three bonds from `end`, and `end` or a neighbour of it. None lies
+    beyond a rotatable bond, or one about which equivalent atoms can exchange."""
     graph, depth, front = pair.graph, {other: 0, end: 0}, [end]
     for atom in front:  # which grows as we go
         for n in set(graph.neighbours[atom]) - set(depth):
             depth[n], rows = depth[atom] + 1, graph.about(atom, n)
-            flat = rows and pair.is_flat(atom, n) and pair.turn(rows[0]).symmetry == 1
-            front += [n] if depth[n] < 3 and (flat or graph.in_ring(atom, n)) else []
+            rigid = rows and pair.is_conjugated(atom, n) and pair.torsion(rows[0]).symmetry == 1
+            front += [n] if depth[n] < 3 and (rigid or graph.in_ring(atom, n)) else []
     del depth[other]
     return [
         (outer, inner) for outer in sorted(depth) for inner in sorted(depth) if depth[inner] < 2
