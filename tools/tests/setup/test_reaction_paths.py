@@ -1,4 +1,4 @@
-"""The saddles between two conformers, the route over them, and the descriptors that it needs."""
+"""The saddles between two conformers, the reaction path, and the descriptors that it needs."""
 
 import functools
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import TOOLS
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import null_space
 
 from descriptors import difference
 from diffsim_tools import InputError
@@ -21,8 +22,8 @@ from diffsim_tools.sampling.umbrella import PlaceWindows
 from diffsim_tools.setup.dihedrals import Pair
 from diffsim_tools.setup.motions import motions_of
 from diffsim_tools.setup.prepare import prepare
-from diffsim_tools.setup.saddles import Search
-from diffsim_tools.states import PRODUCT, REACTANT, States, differing
+from diffsim_tools.setup.saddles import Search, vibrations
+from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
 from diffsim_tools.training.path_restraint import RADIUS, PathRestraint, path_restraint_of
@@ -58,37 +59,46 @@ def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
         assert abs(modes[:, 0] @ mode) > 0.99
 
 
-def test_an_exchange_over_a_barrier_counts_and_a_pucker_gets_a_second_dihedral(amide):
-    first, _, second = amide.descriptor.atoms.tolist()
-    assert first[1:3] == second[1:3] == [1, 3] and not {*first[::3]} & {*second[::3]}
-    assert amide.search.path.over == (0, 1, 2) and amide.isomer is None
+def softest_with_fixed(case, x):
+    """The lowest curvature of U₀ at x, among the motions that change no descriptor."""
+    Q = vibrations(x)
+    Q = Q @ null_space(case.descriptor.at(np.tile(x, (Q.shape[1], 1))).push(Q.T).T)
+    return np.linalg.eigvalsh(Q.T @ hessian(case.system.potential, x) @ Q)[0]
 
 
-def test_a_methyl_that_slips_a_cog_on_the_way_is_a_descriptor(amide):
-    assert amide.descriptor.atoms[1, 1:3].tolist() == [3, 4]  # on the carbonyl, and not those on N
-    assert amide.descriptor.symmetry.tolist() == [1, 3, 1]
-    assert not differing(amide.system.wells)[1]
+def is_unrestrained(case):
+    restraint = case.isomer_restraint
+    return restraint is None or not restraint.energy(case.search.path.frames).any()
 
 
-def test_the_pushes_of_the_two_directions_leave_a_flat_way_flat(amide):
-    """Where a share s of the way is done, diffusion has 1 − s of the replicas that go forward."""
-    tube, states = PathRestraint(amide), States.of_wells(amide.system.wells)
-    x, s = tube.frames, tube.done[PRODUCT]
-    assert_allclose(s[tube.nearest(states.means)], [0, 1], atol=0.1)
+def test_an_exchange_of_equivalent_atoms_over_a_barrier_is_a_transition(amide):
+    a, b = amide.system.wells
+    assert not a.contains(amide.descriptor.at(b.frames).value).any() and is_unrestrained(amide)
+
+
+def test_with_its_descriptors_fixed_the_molecule_stays_on_the_saddle(amide):
+    assert softest_with_fixed(amide, amide.search.saddles[0].x) > 0
+
+
+def test_the_pushes_of_the_two_directions_leave_a_flat_profile_flat(amide):
+    """Where a share s of the path is done, diffusion has 1 − s of the replicas that go forward."""
+    path, states = PathRestraint(amide), States.of_wells(amide.system.wells)
+    x, s = path.frames, path.done[PRODUCT]
+    assert_allclose(s[path.nearest(states.means)], [0, 1], atol=0.1)
 
     def pushes(goal):
         goal = np.full(len(x), goal)
-        loss = Approach(states, goal, Trail(x, amide.descriptor, 1), x, tube)
+        loss = Approach(states, goal, Trail(x, amide.descriptor, 1), x, path)
         xi = amide.descriptor.at(x)
         w = np.linalg.solve(metric(xi), xi.push(loss.gradient(goal >= 0))[..., None])[..., 0]
         return np.linalg.norm(w, axis=1)
 
     on, back = (1 - s) * pushes(PRODUCT), s * pushes(REACTANT)
-    assert np.abs(on - back).max() < on.max() * 0.6  # with equal says, it would be all of it
+    assert np.abs(on - back).max() < on.max() * 0.6  # with equal weights, it would be all of it
 
 
 @pytest.mark.slow
-def test_a_turned_methyl_is_no_transition():
+def test_a_rotated_methyl_is_no_transition():
     molecule, given = pair("dimethylacetamide")
     xyz = given[0].reshape(-1, 3).copy()
     hydrogens = [n for n in BondGraph(molecule).neighbours[4] if n != 3]
@@ -108,7 +118,7 @@ def test_the_hydrogens_of_a_mirror_image_are_put_in_an_order_that_turns_can_reac
 
 
 @pytest.mark.slow
-def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp_path):
+def test_a_run_folder_keeps_the_path_and_an_older_one_finds_it_again(amide, tmp_path):
     save_case(tmp_path, amide)
     stored = load_case(tmp_path)
     assert_array_equal(stored.search.path.frames, amide.search.path.frames)
@@ -117,21 +127,21 @@ def test_a_run_folder_keeps_the_route_and_an_older_one_finds_it_again(amide, tmp
     assert stored.search.evaluations == amide.search.evaluations
     save_case(tmp_path, replace(amide, search=SaddleSearch()))
     older = upgraded_case(load_case(tmp_path))
-    assert older.search.saddles == () and path_restraint_of(older).over.tolist() == [0, 1, 2]
+    assert older.search.saddles == () and older.search.path.over == amide.search.path.over
 
 
-def test_the_wall_is_the_slope_of_its_restraint(amide):
-    tube, rng = PathRestraint(amide), np.random.default_rng(0)
-    xi, v = rng.normal(rng.choice(tube.points, 50), 0.3), rng.normal(size=(50, 3))
+def test_the_gradient_of_the_path_restraint(amide):
+    path, rng = PathRestraint(amide), np.random.default_rng(0)
+    xi, v = rng.normal(rng.choice(path.points, 50), 0.3), rng.normal(size=(50, len(amide.labels)))
 
     def W(xi):
-        d = difference(amide.descriptor, xi[:, None], tube.points)
-        r = np.linalg.norm(d @ tube.whitening, axis=2).min(axis=1)
+        d = difference(amide.descriptor, xi[:, None], path.points)
+        r = np.linalg.norm(d @ path.whitening, axis=2).min(axis=1)
         return np.maximum(r - RADIUS, 0) ** 2 / 2
 
     slope = central_difference(lambda h: W(xi + h * v), step=1e-7)  # short, since W has creases
-    assert slope.any() and not tube.gradient(tube.points).any()
-    assert_allclose((tube.gradient(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
+    assert slope.any() and not path.gradient(path.points).any()
+    assert_allclose((path.gradient(xi) * v).sum(axis=1), slope, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -144,32 +154,31 @@ def test_the_search_is_counted(amide, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_hindered_axis_gets_dihedrals_across_it_and_is_led_over_its_lower_pass():
+def test_a_hindered_axis_is_led_over_its_lower_saddle():
     case = prepared("aryl-thiazolinone")
-    assert len(case.search.path.over) > 1 and {round(s.energy) for s in case.search.saddles} >= {
+    assert softest_with_fixed(case, case.search.saddles[0].x) > 0
+    assert {round(s.energy) for s in case.search.saddles} >= {
         18,
         26,
     }
     assert "18.5 kcal/mol" in obstacle(case) and "come within" in obstacle(case)
-    tube, xi = PathRestraint(case), case.system.wells[0].mean
+    path, xi = PathRestraint(case), case.system.wells[0].mean
     for _ in range(30):
-        xi = tube.ahead[PRODUCT, tube.nearest(xi)]
+        xi = path.ahead[PRODUCT, path.nearest(xi)]
         assert abs(xi[0]) > 1  # its twist goes through π, though 0 is not much further
     assert_allclose(xi, case.system.wells[1].mean)
 
 
 @pytest.mark.slow
-def test_an_amide_that_turns_on_the_way_is_a_descriptor_and_is_not_held():
+def test_an_amide_that_rotates_along_the_path_is_free_to():
     case = prepared("aryl-amide")
-    about_amide = [row[1:3] == [1, 3] for row in case.descriptor.atoms.tolist()]
-    assert any(about_amide) and (case.descriptor.symmetry[about_amide] == 2).all()
-    assert case.isomer_restraint is None
+    assert is_unrestrained(case) and softest_with_fixed(case, case.search.saddles[0].x) > 0
 
 
 @pytest.mark.slow
-def test_a_ring_that_heat_can_flip_is_not_held_to_the_few_passes_that_were_found():
+def test_a_ring_that_heat_can_flip_may_take_saddles_that_were_not_found():
     case = prepare(*pair("cyclohexane"))
-    assert case.search.saddles and case.search.path is None and len(case.labels) == 6
+    assert case.search.saddles and path_restraint_of(case) is None
 
 
 @pytest.mark.slow
@@ -183,6 +192,5 @@ def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
 
 
 def test_umbrella_windows_leave_a_methyl_free(amide):
-    stage = PlaceWindows(amide, kT=0.6)
-    assert {tuple(row[1:3]) for row in stage.dihedrals.atoms.tolist()} == {(1, 3)}
-    assert stage.differing_rows.sum() == 2
+    atoms = PlaceWindows(amide, kT=0.6).dihedrals.atoms
+    assert atoms.size and all(amide.molecule.atoms[n].element != "H" for n in atoms.flat)

@@ -1,4 +1,4 @@
-"""The route of a reaction, its distances and its walls."""
+"""The path of a reaction, its distances and its restraint."""
 
 from dataclasses import replace
 
@@ -36,17 +36,17 @@ def searched(name):
     return Reaction(molecule, minima), Search(molecule.potential, graph, minima, reacts=True)
 
 
-def test_a_route_leads_from_one_structure_over_the_saddle_to_the_other():
+def test_a_path_leads_from_one_structure_over_the_saddle_to_the_other():
     reaction, search = searched("formamide")
-    route = path_of_reaction(reaction, search, 0.6)
+    path = path_of_reaction(reaction, search, 0.6)
     (saddle,), xi = search.found, Distances(reaction.changed, reaction.count)
     assert_allclose(xi.at(saddle.x[None]).value, 1.34, atol=0.02)
-    assert search.potential.energy(route.frames).max() == search.at(saddle.x)[0]
-    ends, minima = (np.sort(xi.at(x).value, axis=0) for x in (route.frames[[0, -1]], search.minima))
+    assert search.potential.energy(path.frames).max() == search.at(saddle.x)[0]
+    ends, minima = (np.sort(xi.at(x).value, axis=0) for x in (path.frames[[0, -1]], search.minima))
     assert_allclose(ends, minima, atol=0.05)
 
 
-def test_there_is_no_route_if_no_saddle_is_found(monkeypatch):
+def test_there_is_no_path_if_no_saddle_is_found(monkeypatch):
     monkeypatch.setattr(Search, "_climb", lambda *_: None)
     assert path_of_reaction(*searched("formamide"), 0.6) is None
 
@@ -82,6 +82,6 @@ def test_a_reaction_has_its_distances_and_a_restraint_outside_the_wells():
     assert reaction.distances() == [(0, 1), (0, 2), (1, 2)]
     frames = minima.repeat(50, axis=0) + np.random.default_rng(0).normal(0, 0.02, (100, 9))
     saddle, adrift = ([x, 0, z, 0, 0, 0, 0, 0, 1.2] for x, z in [(1.1, 0.38), (1.9, 0.6)])
-    walls = reaction.restraint(frames)
-    assert not walls.energy(np.array([*frames, saddle])).any()
-    assert walls.energy(np.array([adrift]))[0] > 10
+    restraint = reaction.restraint(frames)
+    assert not restraint.energy(np.array([*frames, saddle])).any()
+    assert restraint.energy(np.array([adrift]))[0] > 10

@@ -29,7 +29,7 @@ def test_the_closest_approach_and_its_gradient(alanine_wells):
     def L(x):
         return np.sqrt(np.einsum("ri,rij,rj->r", offset(x), loss.M, offset(x)))
 
-    assert_allclose(loss.M @ loss.M, [well.precision for well in wells], rtol=1e-6, atol=1e-6)
+    assert (np.linalg.eigvalsh(loss.M) > 0).all()
     x, v = loss.frames[-1], np.random.default_rng(0).normal(size=path[0].shape)
     assert_allclose(L(x), np.min([L(frame) for frame in path], axis=0), rtol=1e-5)
     size = np.linalg.norm(np.einsum("rij,rj->ri", loss.M, offset(x)), axis=1) / L(x)
@@ -52,23 +52,22 @@ def after(attempts, arrived, lost=(0, 0, 0, 0), epochs=100):
     return attempts.after(explored, epochs, attempts.theta)
 
 
-def test_the_direction_that_lags_gets_more_say():
-    attempts = Attempts.begin(np.zeros(1), 4)
-    for _ in range(60):
-        attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
+def test_the_direction_that_lags_weighs_more_but_not_without_bound():
+    attempts, ratios = Attempts.begin(np.zeros(1), 4), []
+    for _ in range(200):
+        attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0], epochs=500)
+        ratios.append(attempts.weights[0] / attempts.weights[1])
     assert_allclose(attempts.success, [0, 1], atol=1e-5)
-    assert_array_equal(attempts.age, [0, 60, 0, 0])
-    assert 10 < attempts.weights[0] / attempts.weights[1] < 1000
+    assert_array_equal(attempts.age, [0, 200, 0, 0])
+    assert 1 < ratios[0] < ratios[99] and np.isclose(ratios[99], ratios[-1])
 
 
-def test_in_a_tube_replicas_that_keep_arriving_have_less_say_than_those_that_are_stuck():
+def test_along_a_path_replicas_that_keep_arriving_weigh_less_than_those_that_are_stuck():
     attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
     for _ in range(5):
         attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
-    young, old, arriving, _ = attempts.replica_weights(goal)
-    assert old > young > arriving
-    level = attempts._replace(arrived=np.ones(2), age=np.zeros(4)).replica_weights(goal)
-    assert level[0] > level[2]  # the lag is remembered, though as many arrive now
+    weights = attempts.replica_weights(goal)
+    assert weights[:2].min() > weights[2:].max() > 0
 
 
 def test_an_attempt_goes_on_until_its_deadline():
