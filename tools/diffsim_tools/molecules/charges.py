@@ -33,7 +33,7 @@ def settled(
     Only a calculator has `spins`.
     """
     for each in structures:
-        if each.drawn and charge not in (None, each.charge):
+        if each.rdkit_molecule and charge not in (None, each.charge):
             raise InputError(
                 f"the formal charges in {each.path} add up to {each.charge}, not {charge}; "
                 "correct the file, or leave `charge` out"
@@ -41,7 +41,7 @@ def settled(
     first, given = structures[0], multiplicity
     charge = _stated("charge", charge, structures)
     multiplicity = _stated("multiplicity", multiplicity, structures)
-    if given is None and (first.radicals or spins and not (first.drawn or multiplicity)):
+    if given is None and (first.radicals or spins and not (first.rdkit_molecule or multiplicity)):
         faults.check_hydrogens(first, allowed=1)  # a radical or a carbene may be meant
     if not spins and (first.radicals or multiplicity not in (None, 1)):
         where = (

@@ -1,7 +1,6 @@
 """Amber ff19SB for a peptide: by its residues as the file names them, or else by its bonds."""
 
 import functools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,7 @@ import numpy as np
 
 from diffsim_tools.engines.system_xml import as_text, checked, read_system, write_system
 from diffsim_tools.errors import InputError, require
-from diffsim_tools.molecules.elements import formula
-from diffsim_tools.molecules.faults import ADD_HYDROGENS, STRAINED, check_one_piece
+from diffsim_tools.molecules.faults import STRAINED
 from diffsim_tools.molecules.geometry import Bond, pieces, usual_length
 from diffsim_tools.molecules.matching import Graph, match, same_names
 from diffsim_tools.molecules.molecule import Atom
@@ -76,15 +74,12 @@ def ff19sb_system(structure: Structure) -> tuple[Any, tuple[Atom, ...]] | None:
     topology = topology_of(atoms, residues, graph.bonds)
     if not _force_field().getUnmatchedResidues(topology):
         return _system(topology, residues), _template_names(topology, residues, atoms, graph)
-    check_one_piece(structure.path, atoms, graph.bonds)
-    for residue in named:
-        _check_complete(structure, residue, graph)
     near = graph.neighbours
     for n, atom in enumerate(atoms):
-        if atom.residue in RESIDUES and (atom.name, len(near[n])) in [("C", 2), ("N", 2)]:
+        if atom.residue in RESIDUES and atom.name in ("C", "N") and len(near[n]) < 3:
             raise InputError(
-                f"the chain of {structure.path} ends at {atom} with a bond to nothing; "
-                "cap it with ACE and NME, or add the atoms of a charged terminus"
+                f"{atom} of {structure.path} lacks a bond, so the peptide is missing hydrogens or "
+                "is truncated; add the atoms, as with OpenMM's Modeller, or cap it with ACE and NME"
             )
     return None
 
@@ -178,27 +173,3 @@ def _template_names(
         for n, place in zip(members, order, strict=True):
             renamed[n] = Atom(names[place], atoms[n].element, template.name[-3:], number)
     return standard_names(renamed)
-
-
-def _check_complete(structure: Structure, members: list[int], graph: Graph) -> None:
-    """Refuse a residue with fewer atoms than the barest form of it that ff19SB has."""
-    path, first, near = structure.path, structure.atoms[members[0]], graph.neighbours
-    name = {"HIS": "HID", "LYS": "LYN", "CYS": "CYX"}.get(first.residue, first.residue)
-    heavy = [n for n in members if graph.elements[n] != "H"]
-    if name not in RESIDUES or not heavy:
-        return
-    # Hydrogens are counted by their bonds, as a file may list them anywhere.
-    present = Counter(graph.elements[n] for n in heavy)
-    present["H"] = sum(graph.elements[n] == "H" for atom in heavy for n in near[atom])
-    barest = Counter(atom.element.symbol for atom in _force_field()._templates[name].atoms)
-    lacking, label = barest - present, f"{first.residue}{first.number}"
-    if set(lacking) - {"H"}:
-        raise InputError(
-            f"{path} is truncated or has lost atoms: {label} lacks {formula(lacking.elements())}; "
-            "give the whole molecule"
-        )
-    # A substituent, as in an N-methyl residue, takes the place of a hydrogen.
-    links = sum(n not in members and graph.elements[n] != "H" for a in heavy for n in near[a])
-    usual_links = len(_force_field()._templates[name].externalBonds)
-    if lacking["H"] > max(0, links - usual_links) and not present - barest:
-        raise InputError(f"{path} is missing hydrogens in {label}; {ADD_HYDROGENS}")

@@ -4,22 +4,23 @@ import io
 import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.io.cif import parse_cif
 from scipy.io import netcdf_file
 from scipy.spatial import KDTree
 
 from diffsim_tools.engines.system_tables import NM
 from diffsim_tools.errors import InputError, require
-from diffsim_tools.molecules import drawings
+from diffsim_tools.molecules.connection_tables import read_mol2, read_sdf
 from diffsim_tools.molecules.elements import UNKNOWN, from_name, symbol_of
 from diffsim_tools.molecules.geometry import cell_vectors, made_whole
 from diffsim_tools.molecules.molecule import Atom
 from diffsim_tools.molecules.structures import Structure, check_size, chosen
 from diffsim_tools.molecules.text import (
+    as_file,
     filled_lines,
     parsing,
     read_bytes,
@@ -29,39 +30,20 @@ from diffsim_tools.molecules.text import (
 )
 from diffsim_tools.molecules.xyz import read_xyz
 
-# Files that are no structure, or that we cannot read, by what they are.
-OTHERS = {
-    "an Amber topology, which has no coordinates and is given as `topology`": ".prmtop .parm7",
-    "a CHARMM PSF topology, which has no coordinates": ".psf",
-    "a GROMACS or Amber topology, which has no coordinates": ".top .itp",
-    "a binary GROMACS file": ".tpr .xtc .trr .cpt",
-    "a GROMOS structure": ".g96",
-    "a CHARMM or NAMD trajectory": ".dcd",
-    "a binary NAMD structure": ".coor",
-    "an Amber text trajectory": ".mdcrd",
-    "a SMILES file, which has no coordinates": ".smi .smiles",
-}
-
 
 def read_structure(path: Path, model: int = 1) -> Structure:
     """Models, frames or records are counted from 1."""
-    data, suffix = read_bytes(path), suffix_of(path)
-    if data.startswith((b"CDF\1", b"CDF\2")):
+    if (data := read_bytes(path)).startswith(b"CDF"):  # Amber gives these the suffixes of text too
         with parsing(path, "an Amber NetCDF file"):
             structure = _netcdf(path, data, model)
-    elif data.startswith((b"\x89HDF", b"CDF\5")):
-        raise InputError(f"{path} is HDF5 or a newer NetCDF; save it as NetCDF 3, or as a PDB file")
-    elif suffix in READERS:
-        kind, reader = READERS[suffix]
-        text = read_text(path)
-        if reader is _amber and re.match(r"(?s)\s*\*.*\n *\d+ +\d+ +\w*[A-Za-z]", text):  # names
-            kind, reader = "a CHARMM coordinate file", _charmm
+    elif suffix_of(path) in READERS:
+        (kind, reader), text = READERS[suffix_of(path)], read_text(path)
+        if reader is _amber and re.match(r"(?s)\s*\*.*\n *\d+ +\d+ +\w*[A-Za-z]", text):
+            kind, reader = READERS[".cor"]  # both programs write .crd, and only CHARMM has names
         with parsing(path, kind):
             structure = reader(path, text, model)
     else:
-        kinds = (kind for kind, suffixes in OTHERS.items() if suffix in suffixes.split())
-        kind = next(kinds, "not a known kind of structure")
-        raise InputError(f"{path} is {kind}; give one of {', '.join(sorted(READERS))}")
+        raise InputError(f"{path} is no known kind of structure; give one of {' '.join(READERS)}")
     chosen(path, range(structure.models), model)
     check_size(path, len(structure.positions))
     if not np.abs(structure.positions).max() < 1e6:
@@ -96,7 +78,7 @@ def _first_locations(
 
 
 def _pdb(path: Path, text: str, model: int) -> Structure:
-    """Read here, column by column, as OpenMM's reader drops the atoms whose names repeat."""
+    """Read here: OpenMM's reader drops atoms whose names repeat, and ASE's drops the charges."""
     text = "\n".join(lines := filled_lines(text))
     parts = re.split(r"(?m)^(?:END(?!ROOT|BRANCH)|MODEL).*", text)  # VMD parts frames with END
     models = [part for part in parts if re.search(r"(?m)^(ATOM|HETATM)", part)]
@@ -107,8 +89,6 @@ def _pdb(path: Path, text: str, model: int) -> Structure:
         chain += line.startswith("TER")
         if line.startswith(("ATOM", "HETATM")):
             if len(line) < 54:
-                if line == lines[-1]:
-                    raise truncated(path, f"at {line.strip()!r}")
                 raise ValueError(f"{line.strip()!r} is not in the format's fixed columns")
             found.append((line, (chain, line[21:27]), line[16].strip()))
     records = _first_locations(found)
@@ -127,54 +107,39 @@ def _pdb(path: Path, text: str, model: int) -> Structure:
     cell = cell_vectors(box[:3], box[3:]) if len(box) == 6 else None
     signs = (re.search(r"\d?[+-]\d?$", line[76:].rstrip()) for line, _ in records)  # as in O1-
     formal = [int(s[0].strip("+-") or 1) * (-1 if "-" in s[0] else 1) if s else 0 for s in signs]
-    return Structure(path, xyz, atoms, len(models), cell, bonds, formal=formal)
+    return Structure(path, xyz, atoms, len(models), cell, bonds, formal_charges=formal)
 
 
 def _mmcif(path: Path, text: str, model: int) -> Structure:
-    """By OpenMM's parser, but not its PDBxFile, which drops charges and atoms of the same name."""
-    parser, blocks = require("openmm.app.internal.pdbx.reader.PdbxReader", "openmm"), list[Any]()
-    if "_atom_site.Cartn_x" not in text:
+    block = next(parse_cif(io.StringIO("\n".join(filled_lines(text)))))
+    if "_atom_site.cartn_x" not in block:
         raise InputError(
             f"{path} has no _atom_site.Cartn_x, so it is a crystal's or a dictionary's CIF and not "
             "an mmCIF structure; save the molecule as a PDB or SDF file"
         )
-    parser.PdbxReader(io.StringIO(text)).read(blocks)
 
-    def table(name: str) -> list[dict[str, str]]:
-        """The author's names and numbers take the place of the labels, where there are any."""
-        found = blocks[0].getObj(name)
-        rows = (
-            [dict(zip(found.getAttributeList(), r, strict=True)) for r in found.getRowList()]
-            if found
-            else []
-        )
-        rows = [{key: v for key, v in sorted(row.items())[::-1] if v not in ".?"} for row in rows]
-        return [{re.sub("^(auth|label)_", "", key): v for key, v in row.items()} for row in rows]
+    def site(n: int, item: str) -> str:
+        """The author's name or number, or else the label."""
+        tags = (f"_atom_site.{prefix}{item}" for prefix in ("auth_", "label_", "pdbx_", ""))
+        values = (str(block[tag][n]) for tag in tags if tag in block)
+        return next((value for value in values if value not in ".?"), "")
 
-    sites = table("atom_site")
-    models = [list(rows) for _, rows in groupby(sites, lambda r: r.get("pdbx_PDB_model_num"))]
+    numbers = [site(n, "pdb_model_num") for n in range(len(block["_atom_site.cartn_x"]))]
+    models = list(dict.fromkeys(numbers))
     rows = _first_locations(
-        (
-            row,
-            (row.get("asym_id"), row.get("seq_id"), row.get("pdbx_PDB_ins_code")),
-            row.get("alt_id"),
-        )
-        for row in chosen(path, models, model)
+        (n, (site(n, "asym_id"), site(n, "seq_id"), site(n, "pdb_ins_code")), site(n, "alt_id"))
+        for n in np.flatnonzero(np.array(numbers) == chosen(path, models, model))
     )
     atoms = _atoms(
-        (r.get("atom_id", ""), r.get("type_symbol", ""), r.get("comp_id", "MOL"), key)
-        for r, key in rows
+        (site(n, "atom_id"), site(n, "type_symbol"), site(n, "comp_id") or "MOL", residue)
+        for n, residue in rows
     )
-    xyz = np.array([[row[f"Cartn_{axis}"] for axis in "xyz"] for row, _ in rows], float)
-    box = [
-        float(v)
-        for row in table("cell")
-        for key, v in sorted(row.items())
-        if re.fullmatch("(angle|length)_[a-z]+", key)
-    ]
-    cell = cell_vectors(box[3:], box[:3]) if len(box) == 6 else None
-    formal = [int(row.get("pdbx_formal_charge", 0)) for row, _ in rows]
-    return Structure(path, xyz, atoms, len(models), cell, formal=formal)
+    xyz = np.array([[site(n, f"cartn_{axis}") for axis in "xyz"] for n, _ in rows], float)
+    items = "length_a length_b length_c angle_alpha angle_beta angle_gamma".split()
+    box: list[Any] = [block.get(f"_cell.{item}") for item in items]
+    cell = cell_vectors(box[:3], box[3:]) if all(isinstance(v, int | float) for v in box) else None
+    formal = [int(site(n, "formal_charge") or 0) for n, _ in rows]
+    return Structure(path, xyz, atoms, len(models), cell, formal_charges=formal)
 
 
 def _counted(text: str, pattern: str) -> list[str]:
@@ -187,19 +152,14 @@ def _counted(text: str, pattern: str) -> list[str]:
 
 
 def _amber(path: Path, text: str, model: int) -> Structure:
-    """Coordinates, then perhaps velocities, then perhaps a box, in fields of twelve columns."""
-    if any(re.fullmatch(r"([ \d-]{4}\.\d{3}){10}", line) for line in filled_lines(text)[:2]):
-        raise InputError(f"{path} is an Amber text trajectory; save one frame as a restart file")
-    first, *lines = _counted(text, r"\s*\d+(\s+\S+){0,2}")
-    check_size(path, atoms := int(first.split()[0]))
-    if any(len(line) % 12 for line in lines[:-1]):
-        raise ValueError("its numbers do not take twelve columns each")
-    if len(fields := "".join(lines)) % 12 or len(fields) < 36 * atoms:
-        raise truncated(path, f"at {[first, *lines][-1].strip()!r}")
-    xyz, rest = np.split(np.array(re.findall(".{12}", fields), float), [3 * atoms])
-    box = [*rest[3 * atoms :], 90, 90, 90] if len(rest) >= 3 * atoms else [*rest, 90, 90, 90]
-    cell = cell_vectors(box[:3], box[3:6]) if len(box) > 3 else None
-    return Structure(path, xyz.reshape(-1, 3), cell=cell)
+    app, lines = require("openmm.app", "openmm"), _counted(text, r"\s*\d+(\s+\S+){0,2}")
+    if len(lines[-1]) % 12:  # OpenMM would read half a number
+        raise truncated(path, f"at {lines[-1].strip()!r}")
+    with as_file(["title", *lines]) as name:
+        file = app.AmberInpcrdFile(name)
+    angstrom = require("openmm.unit", "openmm").angstrom
+    cell = np.array(file.boxVectors.value_in_unit(angstrom)) if file.boxVectors else None
+    return Structure(path, np.array(file.positions.value_in_unit(angstrom)), cell=cell)
 
 
 def _netcdf(path: Path, data: bytes, model: int) -> Structure:
@@ -224,9 +184,9 @@ def _charmm(path: Path, text: str, model: int) -> Structure:
 
 
 def _gro(path: Path, text: str, model: int) -> Structure:
-    """Read here, as OpenMM's reader takes only the usual three decimals."""
+    """Read here: OpenMM's and ASE's readers take only the usual three decimals."""
     lines = _counted(text, r"\s*\d+")
-    check_size(path, count := int(lines[0]))
+    count = int(lines[0])
     starts = [n for n, line in enumerate(lines) if line == lines[0]]
     rows = lines[chosen(path, starts, model) + 1 :][: count + 1]
     if len(rows) <= count:
@@ -247,8 +207,8 @@ READERS: dict[str, tuple[str, Callable[[Path, str, int], Structure]]] = {
         ("a CHARMM coordinate file", _charmm, ".cor"),
         ("a GROMACS structure", _gro, ".gro"),
         ("an XYZ file", read_xyz, ".xyz .extxyz"),
-        ("a MOL or SDF file", drawings.read_sdf, ".sdf .sd .mol"),
-        ("a MOL2 file", drawings.read_mol2, ".mol2"),
+        ("a MOL or SDF file", read_sdf, ".sdf .sd .mol"),
+        ("a MOL2 file", read_mol2, ".mol2"),
     ]
     for suffix in suffixes.split()
 }

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from ase.geometry import cellpar_to_cell
 from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
@@ -18,6 +19,7 @@ MOST_BONDS = {"H": 1, "C": 4}
 
 
 def usual_length(first: str, second: str) -> float:
+    """The sum of two elements' covalent radii."""
     return RADIUS.get(first, RADIUS["C"]) + RADIUS.get(second, RADIUS["C"])
 
 
@@ -45,7 +47,7 @@ def neighbours_of(count: int, bonds: Iterable[Bond]) -> list[list[int]]:
 
 
 def pieces(count: int, bonds: Iterable[Bond]) -> list[list[int]]:
-    """The sets of atoms that the bonds join, in the order of their first atoms."""
+    """The connected components, in the order of their first atoms."""
     sets = DisjointSet(range(count))
     for bond in bonds:
         sets.merge(*bond)
@@ -53,19 +55,15 @@ def pieces(count: int, bonds: Iterable[Bond]) -> list[list[int]]:
 
 
 def superposed(xyz: np.ndarray, onto: np.ndarray) -> np.ndarray:
-    """`xyz`, centred and turned to fit best."""
+    """`xyz`, centred and rotated to the least RMSD."""
     xyz, onto = xyz - xyz.mean(axis=0), onto - onto.mean(axis=0)
-    with warnings.catch_warnings(action="ignore"):  # any turn about a linear molecule fits
+    with warnings.catch_warnings(action="ignore"):  # any rotation about a linear molecule fits
         return Rotation.align_vectors(onto, xyz)[0].apply(xyz)
 
 
 def cell_vectors(lengths: ArrayLike, degrees: ArrayLike) -> np.ndarray | None:
     """A box's edges as rows, the first along x and the second in the xy plane."""
-    alpha, beta, gamma = np.cos(np.radians(degrees))
-    cosines = np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
-    if not np.linalg.det(cosines) > 1e-6:  # programs write zeros for no box
-        return None
-    return np.linalg.cholesky(cosines) * np.array(lengths)[:, None]
+    return cellpar_to_cell(np.r_[lengths, degrees]) if np.all(degrees) else None  # zeros: no box
 
 
 def made_whole(xyz: np.ndarray, cell: np.ndarray | None) -> np.ndarray:

@@ -43,12 +43,12 @@ def mmff_engine(structure: Structure) -> Mmff:
                 f"MMFF94s has no parameters for the element {atom.element} ({atom} of "
                 f"{structure.path}); give a `topology`, or gfn2-xtb as the `calculator`"
             )
-    if not structure.drawn:
+    if not structure.rdkit_molecule:
         check_hydrogens(structure)
     Chem = require("rdkit.Chem", "rdkit")
-    molecule = Chem.Mol(structure.drawn) if structure.drawn else _perceived(structure)
+    molecule = Chem.Mol(structure.rdkit_molecule or _perceived(structure))
     expand_octets(molecule)
-    if not structure.drawn:
+    if not structure.rdkit_molecule:
         _check_usual(structure, molecule)
     if cumulated := _matches(molecule, "[!D1]=[#6D2]=[!D1]"):
         log.warning(
@@ -87,7 +87,7 @@ def best_lewis(structure: Structure, rings: Sequence[Sequence[int]] = ()) -> Mmf
     first, second, up, down, aromatic = np.split(
         np.eye(sum(counts) + len(rings)), np.cumsum(counts)
     )
-    pi, marked = first + second, np.sign(structure.formal or np.zeros(count))
+    pi, marked = first + second, np.sign(structure.formal_charges or np.zeros(count))
     cost = np.where(marked > 0, -1, plus) @ up + np.where(marked < 0, -1, minus) @ down
     cost += 5 * (np.array(stretch) - 0.9) @ pi + second.sum(axis=0)  # an azide is N=N=N
     cost -= AROMATIC * aromatic.sum(axis=0)

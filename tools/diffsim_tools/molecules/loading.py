@@ -16,7 +16,7 @@ from diffsim_tools.engines.obc import WATER, checked_dielectric
 from diffsim_tools.errors import InputError, brief
 from diffsim_tools.molecules import faults
 from diffsim_tools.molecules.charges import check_assumed, settled
-from diffsim_tools.molecules.elements import COMMON, MASS, NUMBER, UNKNOWN, from_masses
+from diffsim_tools.molecules.elements import COMMON, MASS, NUMBER, UNKNOWN, formula, from_masses
 from diffsim_tools.molecules.ff19sb import ff19sb_system, may_be_peptide, standard_names
 from diffsim_tools.molecules.formats import read_structure
 from diffsim_tools.molecules.geometry import Bond, perceive_bonds, pieces, usual_length
@@ -103,8 +103,8 @@ def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> 
     if not forces.topology:
         if not structure.atoms:
             raise InputError(f"{path} holds only coordinates; give its prmtop as `topology`")
-        check_alone(structure, reactive)
-        faults.check_drawn_hydrogens(structure, forces.charge)
+        check_structure(structure)
+        faults.check_implicit_hydrogens(structure, forces.charge)
     # One with other atoms is refused later, with the difference named.
     alike = [other for other in others if sorted(other.elements) == sorted(structure.elements)]
     charge, multiplicity = settled(
@@ -112,32 +112,25 @@ def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> 
     )
     structure = replace(structure, charge=charge, multiplicity=multiplicity)
     if forces.topology:
-        faults.check_solvent(path, structure.atoms)
         topology = read_topology(Path(forces.topology), forces.epsilon)
         return _from_topology(structure, topology, forces)
     if reactive:
         return _from_calculator(structure, forces.calculator)
     # A file with its own bonds is a small molecule's, but OBC2 was made for Amber's charges.
-    if (forces.epsilon or not structure.has_all_bonds) and may_be_peptide(structure):
-        if found := ff19sb_system(structure):
-            system, atoms = found
-            return _from_system(
-                system, atoms, sorted(bonds_of(system)), structure, "ff19SB", forces
-            )
+    peptide = (forces.epsilon or not structure.has_all_bonds) and may_be_peptide(structure)
+    if peptide and (found := ff19sb_system(structure)):
+        system, atoms = found
+        return _from_system(system, atoms, sorted(bonds_of(system)), structure, "ff19SB", forces)
+    faults.check_one_molecule(path, structure.atoms, structure.graph().bonds)
+    if peptide:
         log.info(f"ff19SB lacks some residue or terminus of {path}")
-    faults.check_one_piece(path, structure.atoms, structure.graph().bonds)
     return _from_mmff(structure, forces)
 
 
-def check_alone(structure: Structure, reactive: bool) -> None:
+def check_structure(structure: Structure) -> None:
     """What a structure must pass before it meets any force field, be it reactant or product."""
-    path, atoms, xyz = structure.path, structure.atoms, structure.positions
-    if not reactive:  # a water can take part in a reaction
-        faults.check_solvent(path, atoms)
-    faults.check_elements(path, atoms)
-    faults.check_scale(path, structure.elements, xyz)
-    faults.check_flat(path, structure.graph(), xyz)
-    faults.check_overlap(path, atoms, xyz)
+    faults.check_elements(structure.path, structure.atoms)
+    faults.check_geometry(structure.path, structure.atoms, structure.graph(), structure.positions)
 
 
 def _with_engine(structure: Structure, engine: Engine, bonds: Sequence[Bond] | None) -> Molecule:
@@ -167,7 +160,7 @@ def _from_calculator(structure: Structure, calculator: Any) -> Molecule:
     check_assumed(structure, engine.multiplicity)
     molecule = _with_engine(structure, engine, bonds=None)
     log.info(f"Forces: {engine.name}, total charge {charge}, multiplicity {engine.multiplicity}")
-    if gaps := faults.open_carbons(structure.graph(), structure.positions):
+    if gaps := faults.undercoordinated_carbons(structure.graph(), structure.positions):
         log.info(f"{structure.path} may lack a hydrogen at {molecule.atoms[gaps[0]]}")
     return molecule
 
@@ -198,10 +191,9 @@ def _from_system(
 ) -> Molecule:
     """`structure` has its atoms in the system's order."""
     path, xyz, total = structure.path, structure.positions, total_charge(system)
-    faults.check_flat(path, Graph([atom.element for atom in atoms], bonds), xyz)
-    faults.check_overlap(path, atoms, xyz)
+    faults.check_geometry(path, atoms, Graph([atom.element for atom in atoms], bonds), xyz)
     faults.check_lengths(path, atoms, bonds_of(system), xyz)
-    faults.check_one_piece(path, atoms, bonds)
+    faults.check_one_molecule(path, atoms, bonds)
     if None not in (structure.charge, total) and structure.charge != total:
         differs = f"under {name} the total charge of {path} is {total:g}, not {structure.charge}"
         if forces.charge is not None:
@@ -227,15 +219,10 @@ def _from_topology(structure: Structure, topology: Topology, forces: Forces) -> 
     )
     if structure.atoms:
         structure = replace(structure, atoms=standard_names(structure.atoms))
-    if not atoms and len(structure.positions) != len(masses):
-        raise InputError(
-            f"{topology.path} has {len(masses)} atoms but {path} has {len(structure.positions)}; "
-            "give files of the same molecule, hydrogens included"
-        )
     # With a strained bond the atoms are in another order, if it is the same molecule at all.
-    if not atoms and structure.atoms and not faults.strained_bond(lengths, structure.positions):
-        rows = zip(structure.atoms, masses, by_mass, strict=True)
-        by_mass = [_element(*row, path, topology.path) for row in rows]
+    if not atoms and len(structure.atoms) == len(masses):
+        if not faults.strained_bond(lengths, structure.positions):
+            by_mass = list(map(_element, structure.atoms, masses, by_mass))
     wanted = atoms or numbered_atoms(by_mass)
     faults.check_elements(topology.path, wanted)
     order = find_atoms(wanted, lengths, structure, f"the topology {topology.path}")
@@ -254,19 +241,12 @@ def _from_topology(structure: Structure, topology: Topology, forces: Forces) -> 
     return _from_system(system, wanted, bonds, placed, str(topology.path), forces)
 
 
-def _element(atom: Atom, mass: float, by_mass: str, path: Path, topology: Path) -> str:
-    """A System names no atoms, so only its masses can show that it is another molecule's. One that
-    is near the file's element, and not plainly another's, is an isotope's."""
+def _element(atom: Atom, mass: float, by_mass: str) -> str:
+    """The file's element if the System's mass may be that of an isotope, or else the mass's own."""
     carbon_14 = round(mass, 3) == 14.003
     plainly = by_mass in COMMON and abs(mass - MASS[by_mass]) < 0.02 and not carbon_14
-    if not plainly and abs(mass - MASS.get(atom.element, -9)) < 2.1 + mass / 50:
-        return atom.element
-    if not _may_be(atom, by_mass):
-        raise InputError(
-            f"{atom} is {atom.element} in {path} but has the mass {mass:.1f} in "
-            f"{topology}, which is another molecule's; give this molecule's own `topology`"
-        )
-    return by_mass
+    near = abs(mass - MASS.get(atom.element, -9)) < 2.1 + mass / 50
+    return atom.element if near and not plainly else by_mass
 
 
 def _may_be(atom: Atom, element: str) -> bool:
@@ -283,31 +263,34 @@ def find_atoms(
     `lengths` has the bonds between the atoms, which are those `of` another file.
     """
     path, given, xyz = structure.path, structure.atoms, structure.positions
-    faults.check_scale(path, structure.elements, xyz)
     if not given:
         if len(xyz) != len(atoms):
-            more = ", with solvent perhaps" * (len(xyz) > len(atoms))
             raise InputError(
-                f"{path} has {len(xyz)} atoms{more}, but {of} has {len(atoms)}; "
-                "give files of the same molecule, hydrogens included"
+                f"{path} has {len(xyz)} atoms, but {of} has {len(atoms)}; "
+                "give files of one molecule, with hydrogens and no solvent"
             )
         return list(range(len(xyz)))
     place = {(atom.number, atom.name): n for n, atom in enumerate(given)}
     by_name = [place.get((atom.number, atom.name), -1) for atom in atoms]
-    likely = [
-        order
-        for order in (by_name, list(range(len(atoms))))
-        if sorted(order) == list(range(len(given)))
-        if all(_may_be(given[n], atom.element) for n, atom in zip(order, atoms, strict=True))
-    ]
-    for order in likely:
-        if not faults.strained_bond(lengths, xyz[order]):
+    for order in by_name, list(range(len(atoms))):
+        if (
+            sorted(order) == list(range(len(given)))
+            and all(_may_be(given[n], atom.element) for n, atom in zip(order, atoms, strict=True))
+            and not faults.strained_bond(lengths, xyz[order])
+        ):
             return order
     wanted = Graph([atom.element for atom in atoms], sorted(lengths))
     names = same_names([atom.name for atom in atoms], [atom.name for atom in given])
     if found := match(wanted, structure.graph(), names):
         return found
-    check_alone(structure, reactive=False)
-    if likely and len(pieces(len(xyz), structure.graph().bonds)) > 1:
-        faults.check_lengths(path, atoms, lengths, xyz[likely[0]])
-    raise faults.difference(atoms, wanted, structure, of)
+    check_structure(structure)
+    faults.check_one_molecule(path, given, structure.graph().bonds)
+    if (ours := formula(structure.elements)) != (theirs := formula(wanted.elements)):
+        raise InputError(
+            f"{path} is {ours} but {of} is {theirs}; give files of one whole molecule, in one "
+            "protonation state, with no missing hydrogens"
+        )
+    raise InputError(
+        f"{path} is a tautomer or another isomer of {of}, with other bonds; "
+        "give two conformers of one molecule or, for a reaction, a `calculator`"
+    )

@@ -26,7 +26,7 @@ from diffsim_tools.molecules.loading import (
     Forces,
     PathLike,
     build_molecule,
-    check_alone,
+    check_structure,
     find_atoms,
 )
 from diffsim_tools.molecules.matching import Graph, least_change, match
@@ -93,9 +93,8 @@ def product_positions(
     graph, path, xyz = BondGraph(molecule), product.path, product.positions
     wanted, x = Graph(graph.elements, graph.bonds), molecule.positions.reshape(-1, 3)
     if product.atoms and (molecule.reactive or isinstance(molecule.engine, Mmff)):
-        check_alone(product, molecule.reactive)
+        check_structure(product)
     elif product.atoms:
-        faults.check_solvent(path, product.atoms)
         product = replace(product, atoms=standard_names(product.atoms))
     if molecule.reactive:
         order = _reacting_atoms(wanted, x, product, of, keep_order)
@@ -106,8 +105,7 @@ def product_positions(
     )
     xyz = xyz[order]
     if not molecule.reactive:
-        faults.check_flat(path, wanted, xyz)
-        faults.check_overlap(path, molecule.atoms, xyz)
+        faults.check_geometry(path, molecule.atoms, wanted, xyz)
         faults.check_lengths(path, molecule.atoms, graph.lengths, xyz)
     elif perceive_bonds(wanted.elements, xyz) != graph.bonds:
         return xyz

@@ -26,16 +26,16 @@ class Structure:
     cell: np.ndarray | None = None  # the edges of its box, as rows
     bonds: Sequence[Bond] = ()  # those that the file lists
     has_all_bonds: bool = False  # a PDB file lists some, or none
-    drawn: Any = None  # RDKit's molecule, if the file has bond orders that fill every valence
+    rdkit_molecule: Any = None  # if the file has bond orders that fill every valence
     charge: int | None = None  # if the file states it
     multiplicity: int | None = None
-    formal: Sequence[int] = ()  # each atom's charge, where a file may mark those that have one
-    radicals: Sequence[int] = ()  # the atom of each radical electron that a drawing marks
-    bare: Sequence[int] = ()  # and of each hydrogen that it leaves to be understood
+    formal_charges: Sequence[int] = ()  # of each atom, in a format that has them
+    radicals: Sequence[int] = ()  # the atom of each radical electron that the file marks
+    implicit_hydrogens: Sequence[int] = ()  # and of each hydrogen that it leaves implicit
 
     def __post_init__(self) -> None:
-        if self.charge is None and any(self.formal):
-            self.charge = sum(self.formal)
+        if self.charge is None and any(self.formal_charges):
+            self.charge = sum(self.formal_charges)
 
     @property
     def elements(self) -> list[str]:

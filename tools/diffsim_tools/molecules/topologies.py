@@ -11,7 +11,6 @@ import numpy as np
 from diffsim_tools.engines.system_xml import read_system
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.elements import symbol_of
-from diffsim_tools.molecules.faults import check_solvent
 from diffsim_tools.molecules.ff19sb import PLAIN
 from diffsim_tools.molecules.molecule import Atom
 from diffsim_tools.molecules.structures import check_size
@@ -20,21 +19,10 @@ from diffsim_tools.molecules.text import (
     filled_lines,
     parsing,
     read_text,
-    suffix_of,
     truncated,
 )
 
 log = logging.getLogger(__name__)
-
-_SERIALISE = "and give the System that it creates, saved with XmlSerializer.serialize"
-_CHARMM = f"load the PSF and its parameters with OpenMM's CharmmPsfFile, {_SERIALISE}"
-_GROMACS = f"load the .top file with OpenMM's GromacsTopFile, {_SERIALISE}"
-OTHERS = [  # how each other kind of file shows itself
-    (r"\APSF", "a CHARMM PSF file", _CHARMM),
-    (r"^\s*(\[\s*(defaults|moleculetype|system)\s*\]|#include)", "a GROMACS topology", _GROMACS),
-    (r"\A\*(?s:.*)^(RESI|BONDS?|ATOMS|MASS)\b", "a CHARMM parameter file", _CHARMM),
-    (r"^(ATOM  |HETATM|M  END|@<TRIPOS>)", "a structure", "give it as the reactant or product"),
-]
 
 # The sections of a prmtop that OpenMM reads, or that hold no term of the energy.
 SECTIONS = re.compile(
@@ -63,8 +51,6 @@ class Topology:
 
 def read_topology(path: Path, dielectric: float | None) -> Topology:
     """With a `dielectric` constant, a prmtop that has Born radii gets OBC2 with those."""
-    if suffix_of(path) == ".tpr":
-        raise InputError(f"{path} is a binary GROMACS file; {_GROMACS}")
     text = read_text(path).lstrip()
     if text.startswith("<"):
         system = read_system(text, path)
@@ -73,12 +59,10 @@ def read_topology(path: Path, dielectric: float | None) -> Topology:
     if start := re.search(r"^%(VERSION|FLAG)", text, re.MULTILINE):
         with parsing(path, "an Amber prmtop"):
             return _prmtop(path, filled_lines(text[start.start() :]), dielectric)
-    for pattern, kind, remedy in OTHERS:
-        if re.search(pattern, text, re.MULTILINE):
-            raise InputError(f"{path} is {kind}, which `topology` does not take; {remedy}")
     raise InputError(
         f"{path} is neither an Amber prmtop with %FLAG sections nor a serialised OpenMM System; "
-        "give one of those"
+        "load CHARMM or GROMACS files with OpenMM's CharmmPsfFile or GromacsTopFile, and give the "
+        "System that it creates, saved with XmlSerializer.serialize"
     )
 
 
@@ -96,7 +80,6 @@ def _prmtop(path: Path, lines: list[str], dielectric: float | None) -> Topology:
         Atom(atom.name, symbol_of(number), atom.residue.name, atom.residue.index + 1)
         for atom, number in zip(prmtop.topology.atoms(), numbers, strict=True)
     )
-    check_solvent(path, atoms)
     check_size(path, len(atoms))
     _check_terms(path, data)
     _check_torsions(path, data, loader.get14Interactions(), atoms)

@@ -128,12 +128,12 @@ def test_other_residues_termini_and_bridges(residues, tmp_path):
 
 
 def test_a_hydrogen_that_is_really_missing_is_named(tmp_path):
-    for lost, where in (7, "ALA2"), (20, "NME3"):
+    for lost, where in (7, "ALA2:N .* missing hydrogens"), (20, "missing hydrogens.* NME3:C"):
         text = pdb(ATOMS[:lost] + ATOMS[lost + 1 :], np.delete(BETA, lost, axis=0))
-        with pytest.raises(InputError, match=f"missing hydrogens in {where}"):
+        with pytest.raises(InputError, match=where):
             load_molecule(write(tmp_path / "a.pdb", text))
 
 
 def test_a_chain_without_its_cap_is_named(tmp_path):
-    with pytest.raises(InputError, match="ends at ALA2:C with a bond to nothing"):
+    with pytest.raises(InputError, match="ALA2:C .* lacks a bond.* cap it"):
         load_molecule(write(tmp_path / "a.pdb", pdb(ATOMS[:16], BETA[:16])))

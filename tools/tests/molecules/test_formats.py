@@ -34,6 +34,7 @@ SAVED = {
     "old Mac": lambda t: t.replace("\n", "\r").encode("latin-1"),
     "UTF-16": lambda t: t.encode("utf-16"),
     "blank lines": lambda t: ("\n" + t.replace("\n", " \n\n")).encode(),
+    "no-break spaces": lambda t: t.replace(" ", "\xa0").encode(),
     "no last line end": lambda t: t.rstrip().encode(),
     "gzip": lambda t: gzip.compress(t.encode()),
 }
@@ -42,6 +43,17 @@ SAVED = {
 def drawn_alanine():
     drawn = embedded("CC(=O)NC(C)C(=O)NC")
     return drawn, [a.GetSymbol() for a in drawn.GetAtoms()], drawn.GetConformer().GetPositions()
+
+
+def mmcif(atoms, xyz, box=()):
+    items = "length_a length_b length_c angle_alpha angle_beta angle_gamma".split()
+    columns = "type_symbol label_atom_id label_alt_id label_seq_id Cartn_x Cartn_y Cartn_z".split()
+    lines = ["data_a", "_struct.title", ";Two lines,", "with a ' in one", ";", "#"]
+    lines += [f"_cell.{item} {value}" for item, value in zip(items, box, strict=False)]
+    lines += ["loop_", *(f"_atom_site.{name}" for name in columns)]
+    for a, (x, y, z) in zip(atoms, xyz, strict=True):
+        lines.append(f'{a.element} "{a.name}\'" . {a.number} {x:.4f} {y:.4f} {z:.4f}')
+    return "\n".join([*lines, "#", ""])
 
 
 def sample(form):
@@ -55,6 +67,7 @@ def sample(form):
         return "sdf", record * 2, elements, xyz
     text = {
         "pdb": pdb(ATOMS, BETA, elements=False),
+        "cif": mmcif(ATOMS, BETA),
         "gro": gro(ATOMS, BETA),
         "crd": charmm_crd(ATOMS, BETA),
         "xyz": xyz_text(ELEMENTS, BETA) + xyz_text(ELEMENTS, BETA + 1, "the next frame"),
@@ -63,7 +76,7 @@ def sample(form):
     return form, text, [] if form == "rst7" else ELEMENTS, BETA
 
 
-FORMATS = "pdb gro crd xyz rst7 sdf v3000 mol2".split()
+FORMATS = "pdb cif gro crd xyz rst7 sdf v3000 mol2".split()
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -139,7 +152,7 @@ def test_a_short_counts_line_and_atoms_named_by_numbers(tmp_path):
 @pytest.mark.parametrize("form", FORMATS)
 def test_a_file_that_is_cut_short_is_called_truncated(form, tmp_path):
     suffix, text, *_ = sample(form)
-    end = text.index("\n", len(text) // 6) + 14
+    end = text.index("\n", len(text) // (2 if form == "cif" else 6)) + 14
     with pytest.raises(InputError, match="truncated"):
         read_structure(write(tmp_path / f"a.{suffix}", text[:end]))
 
@@ -151,6 +164,7 @@ def test_a_molecule_split_across_its_box_is_made_whole(box, tmp_path):
     lattice = 'Lattice="{}"'.format(" ".join(map(str, cell.ravel())))
     for path in [
         write(tmp_path / "a.pdb", pdb(ATOMS, split, box, elements=False)),
+        write(tmp_path / "a.cif", mmcif(ATOMS, split, box)),
         write(tmp_path / "a.rst7", rst7(split, box)),
         write(tmp_path / "a.gro", gro(ATOMS, split, cell)),
         write(tmp_path / "a.xyz", xyz_text(ELEMENTS, split, lattice)),
@@ -194,19 +208,19 @@ def test_a_huge_gzip_file_is_not_unpacked(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name, content, cause",
     [
-        ("a.psf", b"PSF EXT", "CHARMM PSF"),
-        ("a.xtc", b"\0\0\7", "GROMACS"),
+        ("a.psf", b"PSF EXT", "no known kind of structure"),
         ("a.pdb", b"PK\3\4\24\0", "not text"),
         ("a.pdb.gz", gzip.compress(b"ATOM" * 99, mtime=0)[:-9], "gzip.*truncated"),
-        ("a.rst7", b"\x89HDF\r\n", "HDF5"),
-        ("a.crd", b"title\n" + b"   1.000" * 10, "Amber text trajectory"),
-        ("a.cif", b"data_x\n_atom_site_fract_x", "crystal"),
+        ("a.rst7", b"\x89HDF\r\n\x1a\n\0", "not text"),
+        ("a.crd", b"title\n" + b"   1.000" * 10, "not a count of atoms"),
+        ("a.cif", b"data_x\n_atom_site_fract_x 0.5", "crystal"),
         ("a.pdb", b"ATOM 1 N ALA 1 0.0 0.0 0.0\nEND", "fixed columns"),
         ("a.xyz", b"1\n\nH 0 0 0\nH 0 0 1\n", "more atoms than the 1"),
-        ("a.xyz", b"2\nx\nH 0 0 0\nH 0,5 0 1\n", "not an element and three numbers"),
+        ("a.xyz", b"1\n\n1 H 0 0 0\n2 H 0 0 1\n", "more atoms than the 1"),
+        ("a.xyz", b"2\nx\nH 0 0 0\nH 0,5 0 1\n", "0,5"),
     ],
 )
-def test_other_files_are_named_for_what_they_are(name, content, cause, tmp_path):
+def test_other_files_are_refused(name, content, cause, tmp_path):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_structure(tmp_path / name)

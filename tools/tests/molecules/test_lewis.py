@@ -170,7 +170,7 @@ FAULTS = {
     "missing hydrogens.* at ": without_two_hydrogens,
     "flat 2D drawing;": lambda: flat(embedded("CC1CCCCC1")),
     "flat 2D drawing; give": lambda: flat(embedded("c1ccccc1-c1ccccc1")),
-    "flat 2D drawing, with missing hydrogens": lambda: flat(Chem.MolFromSmiles("CCCO")),
+    "missing hydrogens.*C1": lambda: flat(Chem.MolFromSmiles("CCCO")),
     "no coordinates.*addCoords=True": lambda: Chem.AddHs(Chem.RemoveHs(embedded("CCCO"))),
     "salt": salt,
     "element B": lambda: embedded("CB(O)O"),

@@ -116,8 +116,8 @@ def without(text, pattern):
 
 BAD_STRUCTURES = {
     "empty": lambda t: " \n",
-    "truncated at": lambda t: t[: t.index("HB2") + 25],
-    "truncated": lambda t: "".join(atom_lines(t)[:12]),
+    "fixed columns": lambda t: t[: t.index("HB2") + 25],
+    "truncated|whole molecule": lambda t: "".join(atom_lines(t)[:12]),
     "no ATOM": lambda t: "a shopping list\n",
     "hydrogens": lambda t: without(t, r" H  $"),
     "missing hydrogens": lambda t: without(t, " HA "),
@@ -139,7 +139,7 @@ def test_bad_structures(cause, pdbs, tmp_path, refused):
         BAD_STRUCTURES[cause]((pdbs / "c7ax.pdb").read_text("utf-8"))
     )
     for pair in (bad, pdbs / "beta.pdb"), (pdbs / "beta.pdb", bad):
-        assert cause in refused("train", *pair, "--out", tmp_path / "run")
+        assert re.search(cause, refused("train", *pair, "--out", tmp_path / "run"))
     assert not (tmp_path / "run").exists()
 
 
@@ -159,7 +159,7 @@ BAD_SYSTEMS = {
     "Barostat": lambda s: s.addForce(openmm.MonteCarloBarostat(1, 300)),
     "DrudeForce": lambda s: s.addForce(openmm.DrudeForce()),
     "periodic": lambda s: nonbonded(s).setNonbondedMethod(openmm.NonbondedForce.PME),
-    "has 23 atoms": lambda s: (s.addParticle(1), nonbonded(s).addParticle(0, 1, 0)),
+    "is C6H13N2O2": lambda s: (s.addParticle(1), nonbonded(s).addParticle(0, 1, 0)),
 }
 
 

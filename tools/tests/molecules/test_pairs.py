@@ -69,12 +69,11 @@ def test_a_ring_turned_by_half_a_circle_is_kept(Chem, pair):
 @pytest.mark.parametrize(
     "reactant, product, cause",
     [
-        ("O=c1cccc[nH]1", "Oc1ccccn1", r"tautomer .*\+1 H at MOL1:O1"),
-        ("CCC(=O)O", "CCC(=O)[O-]", "another protonation state .*-1 H"),
-        ("CCN", "CC[NH3+]", r"another protonation state .*\+1 H at MOL1:N3"),
-        ("CCCO", "CCOC", "an isomer .*`calculator`"),
-        ("CCCO", "CCCS", "different molecule .*C3H8S, not C3H8O"),
-        ("CCCO", "C=CCO", "different molecule"),
+        ("O=c1cccc[nH]1", "Oc1ccccn1", "a tautomer"),
+        ("CCC(=O)O", "CCC(=O)[O-]", "is C3H5O2 but .* is C3H6O2.* protonation state"),
+        ("CCN", "CC[NH3+]", "is C2H8N but .* is C2H7N.* protonation state"),
+        ("CCCO", "CCOC", "isomer .*`calculator`"),
+        ("CCCO", "CCCS", "is C3H8S but .* is C3H8O"),
         ("C[C@H](O)CC", "C[C@@H](O)CC", "opposite chirality at MOL1:C2"),
         ("C[C@H]1CC[C@H](C)CC1", "C[C@H]1CC[C@@H](C)CC1", "opposite chirality"),
     ],

@@ -100,7 +100,7 @@ def test_a_system_may_have_any_isotopes(isotopes, beta, system, tmp_path):
 
 def test_the_system_of_another_molecule(beta, system, tmp_path):
     system.setParticleMass(5, 32.06)
-    with pytest.raises(InputError, match="ACE1:O is O in .* but has the mass 32.1"):
+    with pytest.raises(InputError, match="is C6H12N2O2 but .* is C6H12N2OS"):
         load_molecule(beta, saved(system, tmp_path))
 
 
@@ -120,10 +120,9 @@ BAD_TOPOLOGIES = {
     "truncated in its section DIHEDRALS": prmtop(
         DIHEDRALS_INC_HYDROGEN=integers([0, 3, 12, 15, 1])
     ),
-    "CHARMM PSF": "PSF EXT\n\n 1 !NTITLE\n",
-    "CHARMM parameter": "* a title\n*\nBONDS\n",
-    "GROMACS topology": '; a comment\n#include "oplsaa.ff/forcefield.itp"\n',
-    "a structure": pdb(ATOMS, BETA),
+    "CharmmPsfFile": "PSF EXT\n\n 1 !NTITLE\n",
+    "GromacsTopFile": '; a comment\n#include "oplsaa.ff/forcefield.itp"\n',
+    "neither an Amber prmtop": pdb(ATOMS, BETA),
 }
 
 

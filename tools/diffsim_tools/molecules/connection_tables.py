@@ -10,7 +10,7 @@ import numpy as np
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.elements import NUMBER, UNKNOWN, symbol_of
 from diffsim_tools.molecules.molecule import Atom
-from diffsim_tools.molecules.structures import Structure, check_size, chosen, numbered_atoms
+from diffsim_tools.molecules.structures import Structure, chosen, numbered_atoms
 from diffsim_tools.molecules.text import filled_lines, truncated
 from diffsim_tools.molecules.xyz import charge_and_multiplicity
 
@@ -19,6 +19,7 @@ COUNTS = re.compile(r"^([ \d]{4,6})[^.\n]*\n(?=M  V30| *-?\d*\.\d+ *-?\d*\.\d+ *
 
 
 def read_sdf(path: Path, text: str, model: int) -> Structure:
+    """RDKit reads the record, under a new header, as a blank line more or less would spoil it."""
     Chem, rdBase = require("rdkit.Chem", "rdkit"), require("rdkit.rdBase", "rdkit")
     _, *parts = COUNTS.split("\n".join(filled_lines(text)))
     if not parts:
@@ -30,36 +31,35 @@ def read_sdf(path: Path, text: str, model: int) -> Structure:
     version = "V3000" if table.startswith("M  V30") else "V2000"
     block = f"\n\n\n{counts:<6}{'  0' * 8}999 {version}\n{table}M  END\n"
     with rdBase.BlockLogs():
-        drawn = Chem.MolFromMolBlock(block, sanitize=False, removeHs=False, strictParsing=False)
-        if drawn is None:
+        molecule = Chem.MolFromMolBlock(block, sanitize=False, removeHs=False, strictParsing=False)
+        if molecule is None:
             raise ValueError(f"RDKit cannot parse its record {model}")
-        check_size(path, drawn.GetNumAtoms())
-        radicals = _radicals(drawn)
-        drawn.UpdatePropertyCache(strict=False)
-        bare = [atom.GetIdx() for atom in drawn.GetAtoms() for _ in range(atom.GetTotalNumHs())]
+        radicals = _radicals(molecule)
+        molecule.UpdatePropertyCache(strict=False)
+        implicit = [a.GetIdx() for a in molecule.GetAtoms() for _ in range(a.GetTotalNumHs())]
         # Programs that convert a file without charges leave valences open, or overfilled.
-        sound = not (bare or Chem.SanitizeMol(drawn, catchErrors=True))
-    sound &= _radicals(drawn) == radicals
-    sound &= all(bond.GetBondTypeAsDouble() in (1, 1.5, 2, 3) for bond in drawn.GetBonds())
+        valid = not (implicit or Chem.SanitizeMol(molecule, catchErrors=True))
+    valid &= _radicals(molecule) == radicals
+    valid &= all(bond.GetBondTypeAsDouble() in (1, 1.5, 2, 3) for bond in molecule.GetBonds())
     items = re.findall(r"(?m)^>.*<(\w+)>.*\n(.*)", data[0])
     charge, multiplicity = charge_and_multiplicity(" ".join(map("=".join, items)))
     return Structure(
         path,
-        drawn.GetConformer().GetPositions(),
-        numbered_atoms([symbol_of(atom.GetSymbol()) for atom in drawn.GetAtoms()]),
+        molecule.GetConformer().GetPositions(),
+        numbered_atoms([symbol_of(atom.GetSymbol()) for atom in molecule.GetAtoms()]),
         models=len(parts) // 2,
-        bonds=[(bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) for bond in drawn.GetBonds()],
-        has_all_bonds=drawn.GetNumBonds() > 0,
-        drawn=drawn if sound else None,
-        charge=Chem.GetFormalCharge(drawn) or (0 if sound else charge),
+        bonds=[(bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()) for bond in molecule.GetBonds()],
+        has_all_bonds=molecule.GetNumBonds() > 0,
+        rdkit_molecule=molecule if valid else None,
+        charge=Chem.GetFormalCharge(molecule) or (0 if valid else charge),
         multiplicity=multiplicity or (2 if len(radicals) == 1 else None),
         radicals=radicals,
-        bare=bare,
+        implicit_hydrogens=implicit,
     )
 
 
-def _radicals(drawn: Any) -> list[int]:
-    return [a.GetIdx() for a in drawn.GetAtoms() for _ in range(a.GetNumRadicalElectrons())]
+def _radicals(molecule: Any) -> list[int]:
+    return [a.GetIdx() for a in molecule.GetAtoms() for _ in range(a.GetNumRadicalElectrons())]
 
 
 def read_mol2(path: Path, text: str, model: int) -> Structure:
@@ -76,15 +76,14 @@ def read_mol2(path: Path, text: str, model: int) -> Structure:
     rows, links = sections.get("ATOM", []), sections.get("BOND", [])
     if len(rows) < int(counts[0]) or counts[1:] and len(links) < int(counts[1]):
         raise truncated(path, "before the end of its atoms and bonds")
-    check_size(path, len(rows))
-    if any(row[5].upper() in ("LP", "DU") for row in rows):
-        raise InputError(f"{path} has lone pairs or dummy atoms; save it without them")
     # A type such as C.3 or Cl is an element. Where they are a force field's, names must tell.
     sybyl = any("." in row[5] for row in rows) or all(row[5] in NUMBER for row in rows)
     atoms = []
     for number, name, *_, kind in (row[:6] for row in rows):
         kind = kind.split(".")[0]
         name = name if re.search("[A-Za-z]", name) else kind + number
+        if kind.upper() in ("LP", "DU"):
+            raise InputError(f"{path} has lone pairs or dummy atoms; save it without them")
         atoms.append(Atom(name, symbol_of(kind) if sybyl else UNKNOWN, "MOL", 1))
     index = {row[0]: n for n, row in enumerate(rows)}
     marks = pairwise(sections.get("UNITY_ATOM_ATTR", []))  # an atom's number, then its charge
@@ -100,5 +99,5 @@ def read_mol2(path: Path, text: str, model: int) -> Structure:
         bonds=[(index[link[1]], index[link[2]]) for link in links if link[3:4] != ["nc"]],
         has_all_bonds=bool(links),
         charge=None if formal else whole or None,
-        formal=[formal.get(row[0], 0) for row in rows],
+        formal_charges=[formal.get(row[0], 0) for row in rows],
     )
