@@ -21,11 +21,11 @@ def again(run: Run, options: argparse.Namespace, budget: float | None = None) ->
 
 def obstacle(case: Case) -> str:
     """A sentence on the highest saddle of the reaction path, or else of all."""
-    if not (case.molecule and case.search.saddles):
+    if not (case.molecule and (saddles := [s for s in case.search.saddles if s.energy > 0])):
         return ""
-    top = case.search.saddles[-1]
+    top = saddles[-1]
     if path := case.search.path:
-        on_path = [s for s in case.search.saddles if (path.frames == s.x).all(axis=1).any()]
+        on_path = [s for s in saddles if (path.frames == s.x).all(axis=1).any()]
         top = on_path[-1] if on_path else top
     text = f"The path leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
     if contact := BondGraph(case.molecule).tightest_contact(top.x):
@@ -36,7 +36,7 @@ def obstacle(case: Case) -> str:
 
 def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
     assert (recipe := run.state.recipe)
-    why = "its last test was lucky" if recipe.crossed else "its budget is spent"
+    why = "it passed its last test by chance" if recipe.crossed else "its budget is spent"
     why = "it stopped early, as replicas came no closer" if recipe.stuck else why
     remedy = "split the transition at a structure between the two"
     if getattr(options, "dihedral", None):

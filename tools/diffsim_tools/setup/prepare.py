@@ -5,29 +5,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from array_module import place
 from descriptors import Descriptor, Dihedrals, Distances, difference
-from diffsim import Langevin, System, Well
+from diffsim import Langevin, System
 from diffsim_tools.case import Case, ReactionPath, SaddleSearch
-from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import relaxed_pair
 from diffsim_tools.setup.dihedrals import ROTATED, Pair, Torsion, dihedrals_of, named_dihedrals
-from diffsim_tools.setup.effort import STEPS, check_memory, effort_for
+from diffsim_tools.setup.effort import STEPS
 from diffsim_tools.setup.motions import scanned
 from diffsim_tools.setup.reaction_paths import path_of_conformers, path_of_reaction
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.saddles import Search
-from diffsim_tools.states import progress
+from diffsim_tools.setup.saddles import Scan, Search
+from diffsim_tools.setup.well_fitting import wells_of_molecule
 from langevin import KB
 from potentials import Potential, Sum
-
-WARMING, WELL_STEPS = 1000, 3000  # steps that are left out of a well, and steps in all
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +53,9 @@ def prepare(
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
-    masses = molecule.masses.repeat(3)
-    bath = Langevin(masses, temperature, friction=10.0)  # which warms the minima up quickly
-    wells = _fit_wells(molecule, bath, minima, descriptor, seed)
+    wells = wells_of_molecule(
+        molecule, minima, descriptor, search.saddles, temperature=temperature, seed=seed
+    )
     potential: Potential = molecule.potential
     restraint = None
     if reaction.changed:
@@ -70,7 +65,9 @@ def prepare(
         _log_restraint(molecule, restraint)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
-    system = System(potential, Langevin(masses, temperature, friction=0.1), wells)
+    system = System(
+        potential, Langevin(molecule.masses.repeat(3), temperature, friction=0.1), wells
+    )
     return Case("molecule", system, labels, plane, STEPS, molecule, restraint, search)
 
 
@@ -91,9 +88,8 @@ def _of_conformers(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihed
     log.info("Looking for the saddles between the two structures")
     search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
     pair, scans = scanned(pair, search, kT)
-    for each in (each for each in scans if np.isfinite(each[0].height)):
-        label = pair.graph.molecule.label(each[0].rows[0])
-        log.info(f"The barrier in {label} is about {each[0].height:.1f} kcal/mol")
+    for lowest, *_ in scans:
+        log.info(barrier_in_words(lowest, pair.graph.molecule, search.higher_minimum))
     found = path_of_conformers(pair, scans, search, kT)
     descriptor, path = _dihedrals(pair, given, found.rows if found else []), None
     if found:
@@ -101,6 +97,15 @@ def _of_conformers(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihed
     met = {id(saddle) for each in scans for scan in each for saddle in scan.saddles}
     saddles = tuple(saddle for saddle in search.found if id(saddle) in met)
     return descriptor, SaddleSearch(saddles, path, search.evaluations)
+
+
+def barrier_in_words(scan: Scan, molecule: Molecule, higher_minimum: float) -> str:
+    """Only a saddle above both minima is a barrier. A scan's own top can be a strained structure
+    of any energy."""
+    label = molecule.label(scan.rows[0])
+    if scan.top and scan.height > higher_minimum:
+        return f"The barrier in {label} is about {scan.height:.1f} kcal/mol"
+    return f"The barrier in {label} is not known, as its scans found no saddle between the two"
 
 
 def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihedrals:
@@ -130,56 +135,6 @@ def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihe
             "sees, so a crossing may not reach the other structure; add that as `dihedral`"
         )
     return dihedrals_of(torsions, len(molecule.atoms))
-
-
-def _fit_wells(
-    molecule: Molecule,
-    bath: Langevin,
-    minima: np.ndarray,
-    descriptor: Dihedrals | Distances,
-    seed: int,
-) -> tuple[Well, Well]:
-    """As `fit_wells`, with fewer replicas and more frames of each, and none after it is lost."""
-    replicas = effort_for(molecule).well_replicas
-    check_memory(minima.shape[1], len(descriptor.atoms), 0, block=replicas, workers=1)
-    U, bath = place((molecule.potential, bath), np)
-    propagator, kept = Propagator(U, bath, minima.repeat(replicas, axis=0), None, [seed]), []
-    with threadpool_limits(1):  # more threads would change the order of an SCF's sums
-        while propagator.steps < WELL_STEPS and propagator.moving.any():
-            frames = propagator.advance(25 if replicas < 32 else 100)[-1]
-            if propagator.steps >= WARMING:
-                kept.append(np.where(propagator.moving[:, None], frames, np.nan).astype(float))
-    if propagator.lost.reshape(2, -1).mean(axis=1).max() > 0.5:
-        raise InputError(
-            "the forces failed for most replicas even without a bias; check the structures, the "
-            "`charge` and the `multiplicity`"
-        )
-    halves = (half.reshape(-1, minima.shape[1]) for half in np.split(np.array(kept), 2, axis=1))
-    sound = [half[np.isfinite(half[:, 0])] for half in halves]
-    return _wells_of(sound, minima, descriptor, replicas)
-
-
-def _wells_of(
-    frames: list[np.ndarray], minima: np.ndarray, descriptor: Descriptor, replicas: int
-) -> tuple[Well, Well]:
-    """Over a low barrier a replica may stray, and stretch its well over the other. Then the frames
-    that lie nearer to the other minimum are left out."""
-    a, b = (Well(x, descriptor, 0.9) for x in frames)
-    xi = [descriptor.at(x).value for x in frames]
-    inside = a.contains(xi[1]).mean(), b.contains(xi[0]).mean()
-    if max(inside) <= 0.5 or min(inside) <= 0.1:
-        return a, b
-    ends = descriptor.at(minima).value
-    home = [(progress(descriptor, each, ends) > 0.5) == n for n, each in enumerate(xi)]
-    # The shares add up to 1 once replicas forget where they began. A few may all stray by chance.
-    shares = [stays.mean() for stays in home]
-    if sum(shares) < 1.5 - replicas**-0.5 or min(shares) < 0.05:
-        raise InputError(
-            "both structures are in the same well at this temperature, as unbiased runs from each "
-            "reach the other; give two with a barrier between them, or a lower `temperature`"
-        )
-    a, b = (Well(x[stays], descriptor, 0.9) for x, stays in zip(frames, home, strict=True))
-    return a, b
 
 
 def _log_descriptors(

@@ -17,12 +17,14 @@ from diffsim_tools.dynamics.propagator import with_retries
 from diffsim_tools.dynamics.time_step import slowest_period
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs.driver import Driver
+from diffsim_tools.setup.well_fitting import own_wells
 from diffsim_tools.training.recipe import Training, plan
 from langevin import KB, TIME_UNIT
 from potentials import Potential
 
 APART = 3.0  # the distance between the minima, in the units that training works in
 DEADLINE = 1500  # steps: some forty periods in a well
+REPLICAS = 128  # in each well, to fit it
 
 log = logging.getLogger(__name__)
 
@@ -169,7 +171,7 @@ def _system(U: Potential, minima: np.ndarray, masses: np.ndarray, seed: int) -> 
     bath = Langevin(masses, 300, 100 * float(omega.min()), time_step=step)
     try:
         wells, step, _ = with_retries(
-            lambda d: fit_wells(U, d, minima, steps=2000, seed=seed), bath
+            lambda d: fit_wells(U, d, minima, steps=2000, replicas=REPLICAS, seed=seed), bath
         )
     except BlowUp as error:
         raise InputError(
@@ -183,6 +185,7 @@ def _system(U: Potential, minima: np.ndarray, masses: np.ndarray, seed: int) -> 
             "unbiased runs from the two minima end in the same place; give `minima` with a "
             "barrier between them, or a lower `temperature`"
         )
+    wells = own_wells([well.frames for well in wells], minima, wells[0].descriptor, REPLICAS)
     return System(U, replace(bath, time_step=step), wells)
 
 

@@ -8,7 +8,7 @@ from structure_files import embedded, write, xyz_text
 from diffsim_tools import InputError, load_molecule
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import load_pair, relax
-from diffsim_tools.setup import prepare
+from diffsim_tools.setup import prepare, well_fitting
 from diffsim_tools.setup.dihedrals import Pair
 from potentials import Harmonic
 
@@ -58,7 +58,7 @@ def test_a_nitrile_that_is_bent_as_given_ends_no_dihedral(tmp_path, monkeypatch,
         write(tmp_path / f"{n}.sdf", Chem.MolToMolBlock(m)) for n, m in enumerate([anti, gauche])
     )
     molecule, given = load_pair(*files)
-    monkeypatch.setattr(prepare, "WELL_STEPS", prepare.WARMING)
+    monkeypatch.setattr(well_fitting, "WELL_STEPS", well_fitting.WARMING)
     assert prepare.prepare(molecule, given).labels == (molecule.label(range(4)),)
     with pytest.raises(InputError, match="three atoms in a line"):
         prepare.prepare(molecule, given, [["2", "3", "4", "5"]])

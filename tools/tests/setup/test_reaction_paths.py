@@ -1,6 +1,7 @@
 """The saddles between two conformers, the reaction path, and the descriptors that it needs."""
 
 import functools
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import null_space
 
 from descriptors import difference
 from diffsim_tools import InputError
-from diffsim_tools.case import SaddleSearch
+from diffsim_tools.case import Saddle, SaddleSearch
 from diffsim_tools.checks import central_difference
 from diffsim_tools.cli.advice import obstacle
 from diffsim_tools.dynamics.time_step import hessian
@@ -21,8 +22,8 @@ from diffsim_tools.runs.storage import load_case, save_case
 from diffsim_tools.sampling.umbrella import PlaceWindows
 from diffsim_tools.setup.dihedrals import Pair
 from diffsim_tools.setup.motions import motions_of
-from diffsim_tools.setup.prepare import prepare
-from diffsim_tools.setup.saddles import Search, vibrations
+from diffsim_tools.setup.prepare import barrier_in_words, prepare
+from diffsim_tools.setup.saddles import Scan, Search, vibrations
 from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
@@ -57,6 +58,21 @@ def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
         curvature, modes = np.linalg.eigh(hessian(U, x))
         assert np.abs(U.gradient(x[None])).max() < 0.2 and (curvature < -0.05).sum() == 1
         assert abs(modes[:, 0] @ mode) > 0.99
+
+
+@pytest.mark.parametrize(
+    "height, saddle, given",
+    [(9.0, 9.0, True), (395.2, 26.6, False), (-0.3, -0.3, False), (1.0, 1.0, False)],
+)
+def test_only_a_saddle_above_both_minima_is_given_as_a_barrier(height, saddle, given, alanine):
+    scan = Scan([[4, 6, 8, 14]], height, [Saddle(None, saddle, None)], None, None)
+    text = barrier_in_words(scan, alanine, higher_minimum=2.0)
+    assert re.findall(r"\S+ kcal/mol", text) == [f"{height} kcal/mol"] * given
+
+
+def test_no_negative_saddle_is_blamed_for_a_shortfall(amide):
+    low = amide.search.saddles[0]._replace(energy=-0.3)
+    assert "15.9" in obstacle(amide) and not obstacle(replace(amide, search=SaddleSearch((low,))))
 
 
 def softest_with_fixed(case, x):

@@ -111,7 +111,7 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
         patch.setattr("diffsim_tools.setup.effort.SECONDS", 1)
         patch.setattr("diffsim_tools.setup.prepare.STEPS", 50)
         patch.setattr("diffsim_tools.workflows.train.DEADLINE", 500)
-        patch.setattr("diffsim_tools.setup.prepare.WELL_STEPS", 1200)
+        patch.setattr("diffsim_tools.setup.well_fitting.WELL_STEPS", 1200)
         first = train_molecule(*arguments, calculator=calculator, budget=3000)
         with pytest.raises(InputError, match="the same `calculator`"):
             train_molecule(*arguments, calculator="gfn2-xtb", resume=True)
