@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -55,6 +56,17 @@ def test_no_gpu_is_one_line(refused, tmp_path):
     if has_gpu(real_cupy()):
         pytest.skip("there is a GPU")
     assert "no GPU" in refused("example", "mb2d", "--backend", "cupy", "--out", tmp_path)
+
+
+@pytest.mark.parametrize("failure", [RuntimeError, OSError, ImportError])
+def test_a_driver_without_the_toolkit_is_one_line(failure, refused, monkeypatch, tmp_path):
+    def kernel(x):
+        raise failure("libnvrtc.so.12: cannot open shared object file")
+
+    driver_only = SimpleNamespace(zeros=np.zeros, random=np.random, exp=kernel)
+    monkeypatch.setitem(sys.modules, "cupy", driver_only)
+    line = refused("example", "mb2d", "--backend", "cupy", "--out", tmp_path / "run")
+    assert "libnvrtc" in line and "toolkit" in line and not (tmp_path / "run").exists()
 
 
 def test_no_cupy_is_one_line(refused, monkeypatch, tmp_path):

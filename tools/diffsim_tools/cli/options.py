@@ -133,12 +133,24 @@ def machine_of(options: argparse.Namespace) -> Machine:
     if options.mpi:
         require("mpi4py.futures", "mpi")
     if options.backend == "cupy":
-        cupy = require("cupy", "cuda12")
-        try:
-            cupy.zeros(1)
-        except RuntimeError as error:
-            raise InputError(f"CuPy finds no GPU ({brief(error)}); use --backend numpy") from error
+        _check_gpu(require("cupy", "cuda12"))
     return Machine(options.workers, bool(options.mpi), options.backend)
+
+
+def _check_gpu(cupy: Any) -> None:
+    """Allocating needs only the driver. A kernel, cuRAND and cuBLAS need the CUDA toolkit too."""
+    try:
+        cupy.zeros(1)
+    except RuntimeError as error:
+        raise InputError(f"CuPy finds no GPU ({brief(error)}); use --backend numpy") from error
+    try:
+        x = cupy.random.default_rng(0).random((2, 2))
+        float(cupy.exp(x @ x).sum())
+    except Exception as error:  # the loader, the compiler and each library have errors of their own
+        raise InputError(
+            f"CuPy cannot compute on the GPU ({brief(error)}); install the CUDA toolkit, as with "
+            'pip install "cupy-cuda12x[ctk]" for CUDA 12, or use --backend numpy'
+        ) from error
 
 
 def with_flags(settings: Settings, options: argparse.Namespace) -> Settings:
