@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.source import Source
-from diffsim_tools.export.tables import Table, table_error, tabulate
+from diffsim_tools.export.tables import Table, tabulate
 from mlp import silu
 
 KNOTS = 256  # around the circle, for Gaussians one radian wide; narrower ones get more
@@ -127,47 +128,35 @@ def _sum(terms: Sequence[str]) -> str:
 
 
 def table_force(source: Source) -> Any:
-    """The whole bias as one spline. Its error is measured in OpenMM itself, and logged."""
-    table = tabulate(source)
-    table_error(source, lambda xi: _probe(_spline(table, source.periodic), xi)).report()
+    """The whole bias as one spline."""
+    table = tabulate(source, openmm_spline)
     xi = [_name(atoms) for atoms in source.descriptor.atoms]
     if not source.periodic:  # past its edge the spline would drop to zero
         inside = table.ranges + [1e-6, -1e-6]
         xi = [f"max({low},min({r},{high}))" for r, (low, high) in zip(xi, inside, strict=True)]
     force = _on_atoms(source, f"table({','.join(xi)})")
-    force.addTabulatedFunction("table", _spline(table, source.periodic))
+    force.addTabulatedFunction("table", _tabulated_function(table))
     return _added([force, *_walls(source)]) if source.walls else force
 
 
-def _spline(table: Table, periodic: bool) -> Any:
+def _tabulated_function(table: Table) -> Any:
     import openmm
 
     size, values = len(table.ranges), table.energy
-    if periodic:  # the two ends must be equal to the last bit
+    if table.periodic:  # the two ends must be equal to the last bit
         values = np.pad(values[(slice(-1),) * size], (0, 1), "wrap")
     shape = values.shape if size > 1 else ()
     kind = getattr(openmm, f"Continuous{size}DFunction")
-    return kind(*shape, values.ravel(order="F"), *table.ranges.ravel().tolist(), periodic)
+    return kind(*shape, values.ravel(order="F"), *table.ranges.ravel().tolist(), table.periodic)
 
 
-def _probe(spline: Any, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A spline's values and gradients, from one particle whose coordinates are ξ."""
-    import openmm
-
-    size, system = xi.shape[1], openmm.System()
-    force = openmm.CustomCompoundBondForce(1, f"table({','.join(['x1', 'y1', 'z1'][:size])})")
-    force.addTabulatedFunction("table", spline)
-    force.addBond([system.addParticle(1)])
-    system.addForce(force)
-    platform = openmm.Platform.getPlatformByName("Reference")
-    context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
-    energy, gradient = np.zeros(len(xi)), np.zeros(xi.shape)
-    for n, point in enumerate(np.pad(xi, [(0, 0), (0, 3 - size)])):
-        context.setPositions(point[None])
-        state = context.getState(getEnergy=True, getForces=True)
-        energy[n] = state.getPotentialEnergy()._value
-        gradient[n] = -state.getForces(asNumpy=True)._value[0, :size]
-    return energy, gradient
+def openmm_spline(table: Table, xi: np.ndarray) -> np.ndarray:
+    """The cubic spline through the table, periodic or natural, as OpenMM's is."""
+    u = table.in_cells(xi).T
+    if table.periodic:
+        return map_coordinates(table.energy[(slice(-1),) * len(u)], u, mode="grid-wrap")
+    # An odd reflection has no curvature at the edge, which is what makes a spline natural.
+    return map_coordinates(np.pad(table.energy, 16, "reflect", reflect_type="odd"), u + 16)
 
 
 def _walls(source: Source) -> list[Any]:

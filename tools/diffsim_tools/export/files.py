@@ -52,7 +52,7 @@ def export_plumed(
     elif form == "matrix":
         log.info("It needs PLUMED 2.10 or later. For an older one, give `form` scalar")
         if source.size in CELLS:
-            log.info("`form` table is several times faster, and prints its small error")
+            log.info("`form` table runs many times faster, and prints its error")
 
 
 def export_openmm(

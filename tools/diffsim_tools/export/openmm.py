@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bias import PeriodicNetwork
 from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.custom_forces import network_force, table_force
@@ -47,34 +48,27 @@ def openmm_force(
 def python_force(source: Source) -> Any:
     import openmm
 
-    if not hasattr(openmm, "PythonForce"):
-        raise InputError('this needs OpenMM 8.5 or later; run: pip install --upgrade "openmm>=8.5"')
+    if not hasattr(getattr(openmm, "PythonForce", None), "setParticles"):
+        raise InputError('this needs OpenMM 8.6 or later; run: pip install --upgrade "openmm>=8.6"')
     compute: OnPositions
-    if source.periodic and source.usual and not source.walls:
+    if source.periodic and isinstance(source.bias.f, PeriodicNetwork) and not source.walls:
         compute = OneFrame(source)
     else:
         potential = Sum(source.bias, source.walls) if source.walls else source.bias
         compute = functools.partial(_any_potential, potential)
-    subset = hasattr(openmm.PythonForce, "setParticles")  # OpenMM 8.6 can leave the solvent out
-    rows = slice(None) if subset else np.array(source.place)
-    force = openmm.PythonForce(functools.partial(_on_state, compute, source.whole(), rows))
+    force = openmm.PythonForce(functools.partial(_on_state, compute, source.whole()))
     # This also keeps the GPU platforms from unwrapping a subset, which some releases do wrongly.
     force.setUsesPeriodicBoundaryConditions(True)
-    if subset:
-        force.setParticles(source.place)
+    force.setParticles(source.place)
     return force
 
 
-def _on_state(
-    compute: OnPositions, whole: Whole, rows: Any, state: Any
-) -> tuple[float, np.ndarray]:
+def _on_state(compute: OnPositions, whole: Whole, state: Any) -> tuple[float, np.ndarray]:
     # A State's lengths are in nm. Asking for that unit, or for the box, costs as much as the bias.
     positions = state.getPositions(asNumpy=True)._value
-    ours, forces = positions[rows], np.zeros(positions.shape)
-    if whole.is_broken(ours):
-        ours = whole.mended(ours, state.getPeriodicBoxVectors(asNumpy=True)._value)
-    energy, forces[rows] = compute(ours)
-    return energy, forces
+    if whole.is_broken(positions):
+        positions = whole.mended(positions, state.getPeriodicBoxVectors(asNumpy=True)._value)
+    return compute(positions)
 
 
 def _any_potential(U: Potential, positions: np.ndarray) -> tuple[float, np.ndarray]:

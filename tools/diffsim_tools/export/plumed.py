@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffsim_tools.errors import InputError
-from diffsim_tools.export.plumed_grid import Grid
+from diffsim_tools.export.plumed_grid import grid_text, offset, plumed_spline
 from diffsim_tools.export.source import Source
-from diffsim_tools.export.tables import table_error, tabulate
+from diffsim_tools.export.tables import Table, tabulate
 
 HEADER = "# A bias trained by diffsim."
 FORMS = "table", "matrix", "scalar"
@@ -26,23 +26,21 @@ def plumed_input(source: Source, form: str | None, grid_name: str) -> PlumedInpu
     """With no `form` it is exact, and one file."""
     if form not in (None, *FORMS):
         raise InputError(f"PLUMED has no {form} form; give `form` one of {', '.join(FORMS)}")
-    grid = None
-    if form == "table":
-        grid = Grid(tabulate(source), source.periodic)
-        table_error(source, grid.spline).report()
+    table = tabulate(source, plumed_spline) if form == "table" else None
 
     out, form = _Lines(), form or "matrix"
     out.append(f"{HEADER} It suits any UNITS but NATURAL; atoms count from 1.")
     _units(out, lengths=not source.periodic or bool(source.walls))
     xi = _descriptors(out, source)
-    if grid:
-        energy, xi = _table(out, grid, xi, grid_name)
+    if table:
+        energy, xi = _table(out, table, xi, grid_name)
     else:
         energy = (_matrix if form == "matrix" else _scalar)(out, source, xi)
     out.append(f"diffsim: BIASVALUE ARG={out.custom('converted', 'x*y', energy, 'ds_kj')}")
     if source.walls:
         _walls(out, source)
-    return PlumedInput(form, "\n".join(out) + "\n", grid.text(xi, "ds_table") if grid else None)
+    grid = grid_text(table, xi, "ds_table") if table else None
+    return PlumedInput(form, "\n".join(out) + "\n", grid)
 
 
 class _Lines(list[str]):
@@ -156,18 +154,18 @@ def _matrix(out: _Lines, source: Source, xi: list[str]) -> str:
     return out.custom("energy", f"x{b_out[0]:+}", out.add("sum", "SUM", ARG=terms, PERIODIC="NO"))
 
 
-def _table(out: _Lines, grid: Grid, xi: list[str], file: str) -> tuple[str, list[str]]:
+def _table(out: _Lines, table: Table, xi: list[str], file: str) -> tuple[str, list[str]]:
     """The labels of the energy and of the table's arguments."""
-    if not grid.periodic:  # PLUMED stops at the edge of a grid, so stay a hair inside it
-        inside = grid.table.ranges + [1e-9, -1e-9]
+    if not table.periodic:  # PLUMED stops at the edge of a grid, so stay a hair inside it
+        inside = table.ranges + [1e-9, -1e-9]
         xi = [
             out.custom(f"held{k}", f"max({low},min(x,{high}))", name)
             for k, (name, (low, high)) in enumerate(zip(xi, inside, strict=True), 1)
         ]
-    table = out.add("table", "EXTERNAL", ARG=xi, FILE=file) + ".bias"
+    value = out.add("table", "EXTERNAL", ARG=xi, FILE=file) + ".bias"
     out.append("# The table holds the bias plus a constant. These lines take the constant off.")
-    out.add("undo", "BIASVALUE", ARG=out.custom("minus", "-x", table))
-    return out.custom("energy", f"x-{grid.lift}", table), xi
+    out.add("undo", "BIASVALUE", ARG=out.custom("minus", "-x", value))
+    return out.custom("energy", f"x-{offset(table)}", value), xi
 
 
 def _walls(out: _Lines, source: Source) -> None:

@@ -47,11 +47,6 @@ class Source:
         return len(self.descriptor.atoms)
 
     @property
-    def usual(self) -> bool:
-        """Is it one of the two networks that diffsim trains? A script may have saved another."""
-        return isinstance(self.bias.f, PeriodicNetwork if self.periodic else Network)
-
-    @property
     def measured(self) -> list[list[int]]:
         """The atoms of each descriptor, and then of each distance that the walls need."""
         return self.descriptor.atoms.tolist() + (
@@ -82,7 +77,7 @@ class Source:
 
     def layers(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each (W, b), from the Gaussians of the angles or the distances in nm, to kJ/mol."""
-        if not self.usual:
+        if not isinstance(self.bias.f, PeriodicNetwork if self.periodic else Network):
             raise InputError(
                 f"this form cannot hold a {type(self.bias.f).__name__} of these descriptors; "
                 "call diffsim_tools.openmm_force with no form"

@@ -26,7 +26,7 @@ def reweight(
     frames: Any,
     energies: Any,
     *,
-    temperature: float | None = None,
+    temperature: Any = None,
     basin: Sequence[Any] | None = None,
     atoms: Sequence[int] | None = None,
     topology: Any = None,
@@ -41,7 +41,9 @@ def reweight(
     `temperature` and `basin` are as in `find_free_energy`, and `atoms` and `topology` as in
     `openmm_force`.
     """
+    temperature = _without_unit(temperature)
     check_positive(temperature=temperature)
+    basin = basin and [_without_unit(item) for item in basin]
     folder = Path(run_dir)
     flat = load_flat_bias(folder)
     source = load_source(folder, "sampling" if flat else "crossing", atoms, topology)
@@ -65,14 +67,16 @@ def reweight(
     return found
 
 
-def _numbers(given: Any, name: str) -> np.ndarray:
-    def plain(value: Any) -> Any:
-        if not hasattr(value, "value_in_unit_system"):
-            return value
-        return value.value_in_unit_system(require("openmm.unit", "openmm").md_unit_system)
+def _without_unit(value: Any) -> Any:
+    """An OpenMM quantity in nm, radians, kJ/mol or K."""
+    if not hasattr(value, "value_in_unit_system"):
+        return value
+    return value.value_in_unit_system(require("openmm.unit", "openmm").md_unit_system)
 
+
+def _numbers(given: Any, name: str) -> np.ndarray:
     try:
-        numbers = np.array([plain(row) for row in plain(given)], float)
+        numbers = np.array([_without_unit(row) for row in _without_unit(given)], float)
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot read `{name}` ({brief(error)}); give an array") from error
     if not np.isfinite(numbers).all():

@@ -21,7 +21,7 @@ from descriptors import Dihedrals, Distances
 from diffsim_tools import InputError, export_plumed, load_bias, openmm_force
 from diffsim_tools.dynamics.restraints import DistanceRestraint, FlatBottomDistances
 from diffsim_tools.export import custom_forces, tables
-from diffsim_tools.export.plumed_grid import Grid
+from diffsim_tools.export.plumed_grid import plumed_spline
 from diffsim_tools.export.source import load_source
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.files import write_npz
@@ -67,10 +67,12 @@ TABULATED = [name for name in BIASES if name != "5 angles"]
 
 
 @pytest.fixture(autouse=True)
-def small_tables(monkeypatch):
-    for size, cells in {1: 64, 2: 32, 3: 16}.items():
-        monkeypatch.setitem(tables.CELLS, size, cells)
-    monkeypatch.setattr(tables, "PROBES", 300)
+def small_tables(monkeypatch, request):
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(tables, "TOLERANCE", dict.fromkeys([1, 2, 3], 0.1))
+        for size, cells in {1: 64, 2: 32, 3: 16}.items():
+            monkeypatch.setitem(tables.CELLS, size, [cells])
+        monkeypatch.setattr(tables, "TEST_POINTS", 300)
 
 
 @pytest.fixture
@@ -140,6 +142,14 @@ def assert_as_reported(U, x, energy, gradient, notes):
     assert error <= 4 * percent / 100 + 1e-5
 
 
+def assert_same_spline(spline, run, U, x, energy):
+    """The grid is chosen by our copy of the program's spline, so that must be the same spline."""
+    source = load_source(run)
+    xi = source.descriptor.at(x).value / (1 if source.periodic else 10)
+    error = spline(tables.tabulate(source, spline), xi) - source.energy(xi)
+    assert_allclose(energy - U.energy(x), error / 4.184, atol=1e-6)
+
+
 def test_the_walls_are_felt(frames):
     past = WALLS.f._past(WALLS.descriptor.at(frames).value) > 0
     assert past[:, :2].any(axis=0).all() and not past[:, 0].all() and not past[:, 2].any()
@@ -161,7 +171,9 @@ def test_openmm_table(name, save, tmp_path, frames, caplog):
     U = save(BIASES[name])
     with caplog.at_level(logging.INFO):
         force = openmm_force(tmp_path, "table")
-    assert_as_reported(U, frames, *in_openmm(force, frames), caplog.text)
+    energy, gradient = in_openmm(force, frames)
+    assert_as_reported(U, frames, energy, gradient, caplog.text)
+    assert_same_spline(custom_forces.openmm_spline, tmp_path, U, frames, energy)
 
 
 def test_the_default_network_of_eight_dihedrals_is_not_too_large(save, tmp_path):
@@ -216,18 +228,40 @@ def test_plumed_forces(form, name, save, tmp_path, frames):
 
 @pytest.mark.parametrize("name", TABULATED)
 def test_plumed_table(name, save, tmp_path, frames, capsys):
-    U, bias, file = save(BIASES[name]), BIASES[name], tmp_path / "é {a} #.dat"
+    U, file = save(BIASES[name]), tmp_path / "é {a} #.dat"
     diffsim("export", tmp_path, "--plumed", file, "--form", "table")
     energy, gradient = in_plumed(file, frames)
     assert_as_reported(U, frames, energy, gradient, capsys.readouterr().out)
+    assert_same_spline(plumed_spline, tmp_path, U, frames, energy)
 
-    # The error is measured on our copy of PLUMED's spline, so that must be the same spline.
-    source, xi = load_source(tmp_path), bias.descriptor.at(frames)
-    scale = 1 if source.periodic else 10
-    value, slope = Grid(tables.tabulate(source), source.periodic).spline(xi.value / scale)
-    assert_allclose(energy - U.energy(frames), value / 4.184 - bias.energy(frames), atol=1e-6)
-    expected = xi.pull(slope / 4.184 / scale) - bias.gradient(frames)
-    assert_allclose(gradient - U.gradient(frames), expected, atol=1e-4)
+
+def test_the_grid_is_refined_until_it_meets_the_tolerance(save, tmp_path, monkeypatch):
+    save(BIASES["2 angles"])
+    source = load_source(tmp_path)
+    monkeypatch.setitem(tables.TOLERANCE, 2, 1e-3)
+    monkeypatch.setitem(tables.CELLS, 2, [4, 8, 64, 128])
+    assert tables.tabulate(source, plumed_spline).cells == 64
+    monkeypatch.setitem(tables.CELLS, 2, [4, 8])
+    with pytest.raises(InputError, match="too rough for a table"):
+        tables.tabulate(source, plumed_spline)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", ["openmm", "plumed"])
+def test_the_table_of_a_trained_bias_has_the_accuracy_that_the_docs_state(program, tmp_path):
+    run = FIXTURES / "format4" / "paracetamol"
+    bias, x = load_bias(run), np.random.default_rng(1).normal(0, 1, (5000, 60))  # any dihedrals
+    if program == "openmm":
+        system = openmm.System()
+        for _ in range(20):
+            system.addParticle(1)
+        system.addForce(openmm_force(run, "table"))
+        energy, _ = openmm_values(system, x)
+    else:
+        export_plumed(run, tmp_path / "bias.dat", "table")
+        energy, _ = in_plumed(tmp_path / "bias.dat", x)
+    assert "0.03 kcal/mol" in (FIXTURES.parents[1] / "docs" / "export.md").read_text("utf-8")
+    assert abs(energy - bias.energy(x)).max() < 0.03
 
 
 def wrapped_after_waters(x):
@@ -262,11 +296,10 @@ def test_openmm_wrapped_and_after_waters(form, name, save, tmp_path, frames):
     assert_same(whole, in_openmm(openmm_force(tmp_path, form, atoms=place), x, TRICLINIC), place)
 
 
-def test_an_openmm_that_passes_every_particle(save, tmp_path, frames, monkeypatch):
-    monkeypatch.delattr(openmm.PythonForce, "setParticles", raising=False)
-    U, (x, place) = save(IN_A_BOX["angles"]), wrapped_after_waters(frames)
-    found = in_openmm(openmm_force(tmp_path, atoms=place), x, TRICLINIC)
-    assert_same((U.energy(frames), U.gradient(frames)), found, place)
+def test_an_old_openmm_is_told_to_upgrade(monkeypatch):
+    monkeypatch.delattr(openmm.PythonForce, "setParticles")
+    with pytest.raises(InputError, match="openmm>=8.6"):
+        openmm_force(ALANINE)
 
 
 @pytest.mark.parametrize("name", IN_A_BOX)

@@ -73,6 +73,15 @@ def test_positions_in_a_box_and_in_other_units_give_the_same(run):
     assert "`box`" in reweight(run, wrapped, B).warnings[0]
 
 
+def test_the_temperature_and_a_basin_may_be_quantities(run):
+    unit = pytest.importorskip("openmm.unit")
+    _, xi, B = trajectory(run)
+    expected = reweight(run, xi, B, temperature=320, basin=(1, 0, np.pi * 3 / 4))
+    basin = 1, 0 * unit.degree, 135 * unit.degree
+    found = reweight(run, xi, B, temperature=320 * unit.kelvin, basin=basin)
+    assert found.delta_f == pytest.approx(expected.delta_f) != reweight(run, xi, B).delta_f
+
+
 def test_a_number_that_the_frames_do_not_support_is_withheld(run, caplog):
     _, xi, B = trajectory(run)
     for reason, frames, energies in [
