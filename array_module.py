@@ -40,6 +40,14 @@ def replicas_last(frames: Array) -> Array:
     return module_of(frames).ascontiguousarray(frames.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Dot products of (..., components, rows, replicas) arrays. NumPy's einsum needs no temporary,
+    while CuPy's would make a matrix product of each."""
+    if isinstance(a, np.ndarray):
+        return np.einsum("...cnr,...cnr->...nr", a, b)
+    return (a * b).sum(axis=-3)
+
+
 def product(matrix: Any, dense: Array) -> Array:
     """matrix @ dense. Older CUDA silently gives zeros for a sparse matrix past 2²⁰ − 16 columns."""
     if dense.shape[1] <= MOST_COLUMNS:

@@ -19,7 +19,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse
 
-from array_module import Array, module_of, product
+from array_module import Array, dot, module_of, product
 
 
 class Measured(Protocol):
@@ -156,7 +156,7 @@ class Curved:
 
 class _Distance(Curved):
     def measure(self) -> Array:
-        self.r = module_of(self.u).sqrt(_dot(self.u[0], self.u[0]))
+        self.r = module_of(self.u).sqrt(dot(self.u[0], self.u[0]))
         return self.r
 
     def gradient(self, w: Array) -> Array:
@@ -165,7 +165,7 @@ class _Distance(Curved):
 
     def hvp(self, w: Array, du: Array) -> Array:
         # d(u/r) = (du − u (u·du)/r²)/r: only motion across u turns it.
-        return (du - self.u * (_dot(self.u[0], du[0]) / self.r**2)) * (w / self.r)
+        return (du - self.u * (dot(self.u[0], du[0]) / self.r**2)) * (w / self.r)
 
 
 class _Angle(Curved):
@@ -173,7 +173,7 @@ class _Angle(Curved):
 
     def measure(self) -> Array:
         xp, u = module_of(self.u), self.u
-        self.uu, self.u01 = _dot(u, u), _dot(u[0], u[1])
+        self.uu, self.u01 = dot(u, u), dot(u[0], u[1])
         # At a straight angle, as in a nitrile, the force k(θ − π)/S is finite but reads 0/0.
         # A floor at rounding level, shared by θ and S, leaves it its limit.
         most, eps = self.uu[0] * self.uu[1], float(np.finfo(u.dtype).eps)
@@ -192,7 +192,7 @@ class _Angle(Curved):
     def hvp(self, w: Array, du: Array) -> Array:
         # The quotient rule on the gradient, with S² = |u₀|²|u₁|² − (u₀·u₁)².
         u, uu, s = self.u, self.uu, self.u01 / self.uu
-        along, du01 = _dot(u, du), _dot(du[0], u[1]) + _dot(u[0], du[1])
+        along, du01 = dot(u, du), dot(du[0], u[1]) + dot(u[0], du[1])
         ds = (du01 - 2 * s * along) / uu
         growth = (along[0] * uu[1] + uu[0] * along[1] - self.u01 * du01) / self.area**2  # dS/S
         across = du[::-1] - s[:, None] * du - ds[:, None] * u
@@ -205,13 +205,13 @@ class _Dihedral(Curved):
     def measure(self) -> Array:
         xp, u = module_of(self.u), self.u
         self.n = _cross(u[:2], u[1:])
-        self.axis = xp.sqrt(_dot(u[1], u[1]))
-        return xp.arctan2(self.axis * _dot(u[0], self.n[1]), _dot(self.n[0], self.n[1]))
+        self.axis = xp.sqrt(dot(u[1], u[1]))
+        return xp.arctan2(self.axis * dot(u[0], self.n[1]), dot(self.n[0], self.n[1]))
 
     @cached_property
     def levers(self) -> tuple[Array, Array]:
         """|n|², and each outer vector's reach along the axis, s = u·u₁/|u₁|²."""
-        return _dot(self.n, self.n), _dot(self.u[::2], self.u[1]) / self.axis**2
+        return dot(self.n, self.n), dot(self.u[::2], self.u[1]) / self.axis**2
 
     def gradient(self, w: Array) -> Array:
         # An outer vector turns φ only by leaving its plane, at a radius |n|/|u₁| from the axis:
@@ -226,11 +226,11 @@ class _Dihedral(Curved):
         # The product rule on each line of the gradient.
         u, n, (nn, s), g = self.u, self.n, self.levers, self.gradient(w)
         dn = _cross(du[:2], u[1:]) + _cross(u[:2], du[1:])
-        stretch = _dot(u[1], du[1]) / self.axis**2  # d|u₁|/|u₁|
-        ds = (_dot(du[::2], u[1]) + _dot(u[::2], du[1])) / self.axis**2 - 2 * s * stretch
+        stretch = dot(u[1], du[1]) / self.axis**2  # d|u₁|/|u₁|
+        ds = (dot(du[::2], u[1]) + dot(u[::2], du[1])) / self.axis**2 - 2 * s * stretch
         dg = module_of(u).empty_like(g)
         dg[::2] = dn * (w * self.axis / nn)[:, None]
-        dg[::2] += g[::2] * (stretch - 2 * _dot(n, dn) / nn)[:, None]
+        dg[::2] += g[::2] * (stretch - 2 * dot(n, dn) / nn)[:, None]
         dg[1] = -s[0] * dg[0] - s[1] * dg[2] - ds[0] * g[0] - ds[1] * g[2]
         return dg
 
@@ -247,11 +247,6 @@ class Dihedrals(Internal):
     geometry = _Dihedral
     periodic = True
     symmetry: Array = None  # ours: how often each repeats in a turn, such as 2 for a phenyl
-
-
-def _dot(a: Array, b: Array) -> Array:
-    """Dot products of (..., 3, rows, replicas) arrays."""
-    return module_of(a).einsum("...cnr,...cnr->...nr", a, b)
 
 
 def _cross(a: Array, b: Array) -> Array:

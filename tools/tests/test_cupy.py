@@ -2,18 +2,23 @@
 
 import shutil
 import sys
+import tomllib
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import strict_cupy
-from helpers import QUICK, TOOLS, diffsim, grid_bias, history, model_points
+from helpers import QUICK, TOOLS, diffsim, grid_bias, history, model_points, periodic_bias
 from numpy.testing import assert_allclose, assert_array_equal
 from strict_cupy import has_gpu, real_cupy
 
 from array_module import place, to_host
 from diffsim_tools import load_bias
+from diffsim_tools.dynamics.blocks import Replicas
+from diffsim_tools.runs.storage import load_case
+from diffsim_tools.states import States
 from diffsim_tools.training.lower_bound import lower_bounded
+from diffsim_tools.training.walkers import Walk
 
 
 @pytest.fixture(params=["stand-in", "real"])
@@ -50,6 +55,28 @@ def test_a_users_molecule(cupy, flags, pair, tmp_path, no_figures, monkeypatch):
     diffsim("train", *pair, "--out", tmp_path, *QUICK, "--epochs", 1, "--backend", "cupy", *flags)
     diffsim("free-energy", tmp_path, *"--backend cupy --steps 1 --ladders 4".split())
     assert len(history(tmp_path)) == 1 and (tmp_path / "samples.npz").exists()
+
+
+def test_abf_sends_the_host_its_samples_and_not_its_frames(monkeypatch):
+    case = load_case(TOOLS / "tests/fixtures/format1/alanine")
+    cupy, sizes, get = strict_cupy.install(monkeypatch), [], strict_cupy.ndarray.get
+    monkeypatch.setattr(strict_cupy.ndarray, "get", lambda a: sizes.append(a.size) or get(a))
+    system, bias = case.system, periodic_bias()
+    walkers, states = Replicas.start(system, 4, (0,)), States.of_case(case)
+    ours, theirs = (
+        Walk(system, states, 30, 4, backend).run(walkers, bias, 1.0, (0,), map)[0]
+        for backend in ("numpy", cupy.__name__)
+    )
+    assert sum(sizes) < 30 * walkers.x.size / 4
+    for a, b in zip((*ours.rows, ours.distance), (*theirs.rows, theirs.distance), strict=True):
+        assert_allclose(b, a, rtol=0.01, atol=0.01)
+
+
+def test_the_extras_bring_the_cuda_toolkit():
+    project = tomllib.loads((TOOLS.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    for version in 12, 13:
+        (wanted,) = project["optional-dependencies"][f"cuda{version}"]
+        assert wanted.startswith(f"cupy-cuda{version}x[ctk]")
 
 
 def test_no_gpu_is_one_line(refused, tmp_path):

@@ -12,7 +12,7 @@ from diffsim_tools.engines.mmff_terms import (
     LengthsAndCosines,
     OutOfPlane,
     StretchAndBend,
-    Twists,
+    Torsions,
 )
 from diffsim_tools.engines.native import OfDistances
 from diffsim_tools.errors import require
@@ -21,7 +21,7 @@ from potentials import Composed, Potential, Sum
 
 MDYN = 143.9325  # kcal/mol in a mdyn Å
 COULOMB = 332.0716  # as MMFF94 rounds it
-STRAIGHT = 4, 53, 61  # the atom types of −C≡ or =C=, of =N=, and of an isonitrile's N
+LINEAR = 4, 53, 61  # the atom types of −C≡ or =C=, of =N=, and of an isonitrile's N
 
 
 def _bonds(molecule: Any) -> list[list[int]]:
@@ -49,38 +49,36 @@ def valence_term(molecule: Any, types: Any) -> Potential:
         for first, last in itertools.combinations(near, 2):
             angles.append(angle := (first, j, last))
             _, kappa, theta0 = types.GetMMFFAngleBendParams(molecule, *angle)
-            if types.GetMMFFAtomType(j) in STRAIGHT:
+            if types.GetMMFFAtomType(j) in LINEAR:
                 constants.append((0, theta0, kappa, 0, 0))
             else:
                 _, *coupling = types.GetMMFFStretchBendParams(molecule, *angle) or (0, 0, 0)
                 constants.append((kappa, theta0, 0, *coupling))
-    kappa, theta0, straight, *couplings = np.reshape(constants, (-1, 5)).T
+    kappa, theta0, linear, *couplings = np.reshape(constants, (-1, 5)).T
     torsions = _torsions(molecule, types)
     rows = [(i, j, j, k) for i, j, k in angles] + list(torsions)
     xi = LengthsAndCosines(np.array(bonds), np.reshape(rows, (-1, 4)), molecule.GetNumAtoms())
     arms = (abs(arm[: len(angles)]) for arm in xi.signs)
     K = sum(scipy.sparse.diags(c) @ arm for c, arm in zip(couplings, arms, strict=True))
-    bends = StretchAndBend(
-        MDYN * k, r0, MDYN * kappa, np.radians(theta0), MDYN * K, MDYN * straight
-    )
+    bends = StretchAndBend(MDYN * k, r0, MDYN * kappa, np.radians(theta0), MDYN * K, MDYN * linear)
     start = len(bonds) + len(angles)  # the column of the first torsion
     terms: list[tuple[Potential, Any]] = [(bends, range(start))]  # each with its columns of ξ
     if centres:
         terms.append((OutOfPlane(np.array(stiffness)), np.transpose(centres)))
     if torsions:
-        at = {way: n for n, angle in enumerate(angles, len(bonds)) for way in (angle, angle[::-1])}
+        at = {row: n for n, angle in enumerate(angles, len(bonds)) for row in (angle, angle[::-1])}
         columns = [(at[row[:3]], at[row[1:]], n) for n, row in enumerate(torsions, start)]
-        terms.append((Twists(*np.transpose([*torsions.values()])), np.transpose(columns)))
+        terms.append((Torsions(*np.transpose([*torsions.values()])), np.transpose(columns)))
     size = len(bonds) + len(rows)
     return Composed(Sum(*(Composed(f, Selection(np.ravel(use), size)) for f, use in terms)), xi)
 
 
 def _torsions(molecule: Any, types: Any) -> dict[tuple[int, ...], list[float]]:
-    """V₁, V₂ and V₃ for each four atoms, about bonds with no straight end."""
+    """V₁, V₂ and V₃ for each four atoms, about bonds with no linear end."""
     found: dict[tuple[int, ...], list[float]] = {}
     for j, k in _bonds(molecule):
         ends = molecule.GetAtomWithIdx(j), molecule.GetAtomWithIdx(k)
-        if not all(map(_can_twist, ends)):
+        if not all(map(_has_torsions, ends)):
             continue
         for first, last in itertools.product(*map(_neighbours, ends)):
             if len(set(atoms := (first, j, k, last))) == 4:
@@ -90,7 +88,7 @@ def _torsions(molecule: Any, types: Any) -> dict[tuple[int, ...], list[float]]:
     return found
 
 
-def _can_twist(atom: Any) -> bool:
+def _has_torsions(atom: Any) -> bool:
     triple = any(bond.GetBondTypeAsDouble() == 3 for bond in atom.GetBonds())
     return str(atom.GetHybridization()) in ("SP2", "SP3") and not triple
 

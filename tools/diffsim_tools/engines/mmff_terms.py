@@ -7,12 +7,8 @@ and of the cosines of the angles between bonds.
 import numpy as np
 import scipy.sparse
 
-from array_module import Array, module_of, product
+from array_module import Array, dot, module_of, product
 from descriptors import Curved, Internal
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return module_of(a).einsum("cnr,cnr->nr", a, b)
 
 
 def _inside(y: Array) -> Array:
@@ -35,15 +31,15 @@ class _LengthsAndCosines(Curved):
 
     def _moved(self, du: Array) -> tuple[Array, Array]:
         """dr and de: motion along a bond stretches it, and motion across it turns it."""
-        dr = _dot(self.e, du[0])
+        dr = dot(self.e, du[0])
         return dr, (du[0] - self.e * dr) / self.r
 
     def measure(self) -> Array:
         xp, u = module_of(self.u), self.u[0]
-        self.r = xp.sqrt(_dot(u, u))
+        self.r = xp.sqrt(dot(u, u))
         self.e = u / self.r
         self.a = self._arms(self.e)
-        return xp.concatenate([self.r, _dot(self.a[0], self.a[1])])
+        return xp.concatenate([self.r, dot(self.a[0], self.a[1])])
 
     def push(self, v: Array) -> Array:
         dr, de = self._moved(self.internal.vectors(v))
@@ -54,14 +50,14 @@ class _LengthsAndCosines(Curved):
         # Each arm is pulled along the other, by g in all. Only the part across e turns the bond.
         w_r, w_c = w[: len(self.r)], w[len(self.r) :]
         g = self._on_bonds(self.a[::-1] * w_c) / self.r
-        return g + self.e * (w_r - _dot(self.e, g))
+        return g + self.e * (w_r - dot(self.e, g))
 
     def hvp(self, w: Array, du: Array) -> Array:
         # The product rule on both lines of the gradient.
         w_r, w_c, e, (dr, de) = w[: len(self.r)], w[len(self.r) :], self.e, self._moved(du)
         g = self._on_bonds(self.a[::-1] * w_c) / self.r
         dg = (self._on_bonds(self._arms(de)[::-1] * w_c) - g * dr) / self.r
-        return dg + de * (w_r - _dot(e, g)) - e * (_dot(de, g) + _dot(e, dg))
+        return dg + de * (w_r - dot(e, g)) - e * (dot(de, g) + dot(e, dg))
 
 
 class LengthsAndCosines(Internal):
@@ -92,14 +88,14 @@ class StretchAndBend:
 
     U = Σ ½k s² (1 − 2s + 7s²/3) + Σ ½κ t² (1 − 0.4t) + tᵀK s + Σ λ (1 + cos θ).
 
-    K couples each angle to its two bonds. A straight angle, as in a nitrile, has λ alone.
+    K couples each angle to its two bonds. A linear angle, as in a nitrile, has λ alone.
     """
 
     def __init__(
-        self, k: Array, r0: Array, kappa: Array, theta0: Array, K: Array, straight: Array
+        self, k: Array, r0: Array, kappa: Array, theta0: Array, K: Array, linear: Array
     ) -> None:
         self.k, self.r0, self.K, self.Kt = k[:, None], r0[:, None], K.tocsr(), K.T.tocsr()
-        self.kappa, self.theta0, self.straight = kappa[:, None], theta0[:, None], straight[:, None]
+        self.kappa, self.theta0, self.linear = kappa[:, None], theta0[:, None], linear[:, None]
 
     def _strains(self, xi: Array) -> tuple[Array, Array, Array, Array]:
         """s, t, cos θ and sin θ."""
@@ -115,13 +111,13 @@ class StretchAndBend:
         s, t, cos, _ = self._strains(xi)
         stretch = self.k * s * s * (0.5 + s * (7 / 6 * s - 1))
         bend = t * (self.kappa * t * (0.5 - 0.2 * t) + product(self.K, s))
-        return stretch.sum(axis=0) + (bend + self.straight * (1 + cos)).sum(axis=0)
+        return stretch.sum(axis=0) + (bend + self.linear * (1 + cos)).sum(axis=0)
 
     def gradient(self, xi: Array) -> Array:
         # dθ = −d(cos θ)/sin θ
         s, t, _, sin = self._strains(xi)
         by_r = self.k * s * (1 + s * (14 / 3 * s - 3)) + product(self.Kt, t)
-        return module_of(xi).concatenate([by_r, self.straight - self._torque(s, t) / sin]).T
+        return module_of(xi).concatenate([by_r, self.linear - self._torque(s, t) / sin]).T
 
     def hvp(self, xi: Array, v: Array) -> Array:
         # The product rule, with d(1/sin θ) = −cos θ dθ/sin²θ.
@@ -178,7 +174,7 @@ class OutOfPlane:
         return change.reshape(-1, len(cosines)).T
 
 
-class Twists:
+class Torsions:
     """U = Σ ½ [V₁ (1 + cos φ) + V₂ (1 − cos 2φ) + V₃ (1 + cos 3φ)], a cubic in p = cos φ.
 
     The columns are the cosines of each torsion's two angles, q₀ and then q₁, and then those of the
@@ -188,7 +184,7 @@ class Twists:
     def __init__(self, V1: Array, V2: Array, V3: Array) -> None:
         self.k = np.array([(V1 + V3) / 2 + V2, (V1 - 3 * V3) / 2, -V2, 2 * V3])[:, :, None]
 
-    def _twisted(self, cosines: Array) -> tuple[Array, ...]:
+    def _angles(self, cosines: Array) -> tuple[Array, ...]:
         """q, s, w and p."""
         xp, rows = module_of(cosines), cosines.T.reshape(3, -1, len(cosines))
         q, c = rows[:2], rows[2]
@@ -200,12 +196,12 @@ class Twists:
         return self.k[1] + p * (2 * self.k[2] + 3 * self.k[3] * p)
 
     def energy(self, cosines: Array) -> Array:
-        k, p = self.k, self._twisted(cosines)[3]
+        k, p = self.k, self._angles(cosines)[3]
         return (k[0] + p * (k[1] + p * (k[2] + p * k[3]))).sum(axis=0)
 
     def gradient(self, cosines: Array) -> Array:
         # ∂p/∂c = w, and ∂p/∂q₀ = w q₁ + p t₀, where t = q/s is ∂ ln w/∂q.
-        q, s, w, p = self._twisted(cosines)
+        q, s, w, p = self._angles(cosines)
         slope = self._slope(p)
         by_c = slope * w
         by_q = by_c * q[::-1] + slope * p * q / s
@@ -213,7 +209,7 @@ class Twists:
 
     def hvp(self, cosines: Array, v: Array) -> Array:
         # The product rule, with dt = (1 + 2qt) dq/s.
-        q, s, w, p = self._twisted(cosines)
+        q, s, w, p = self._angles(cosines)
         rows, t, slope = v.T.reshape(3, *p.shape), q / s, self._slope(p)
         dq, dc = rows[:2], rows[2]
         growth = (t * dq).sum(axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from array_module import Array, module_of
+from array_module import Array, dot, module_of
 from descriptors import Distances
 from diffsim_tools.engines.adapter import Engine, EnginePotential
 from diffsim_tools.errors import InputError
@@ -31,8 +31,8 @@ class OfDistances(Composed):
         # Each pair's vector u feels g = a u, with a = (∂f/∂r)/r. So dg = a du + u da.
         xp, pairs = module_of(x), self.descriptor
         (u,), (du,) = pairs.vectors(x), pairs.vectors(v)
-        r = xp.sqrt(xp.einsum("cnr,cnr->nr", u, u))
-        dr = xp.einsum("cnr,cnr->nr", u, du) / r
+        r = xp.sqrt(dot(u, u))
+        dr = dot(u, du) / r
         slope, change = self.f.gradient_and_hvp(r.T, dr.T)
         a = slope.T / r
         return pairs.scatter(a * du + u * ((change.T - a * dr) / r))

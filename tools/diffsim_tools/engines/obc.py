@@ -3,7 +3,7 @@
 Onufriev, Bashford and Case (Proteins 55, 383, 2004), in the form of OpenMM's `GBSAOBCForce`. It is
 a function of all the distances r, in three steps:
 
-    Iᵢ = Σⱼ H(rᵢⱼ)                 how much of the solvent around atom i the others displace
+    Iᵢ = Σⱼ H(rᵢⱼ)                 the descreening of atom i: the solvent that the others displace
     βᵢ = ln Bᵢ, a function of Iᵢ   its Born radius B: how deeply it is buried
     U = Σᵢⱼ Cᵢⱼ/√F(rᵢⱼ, βᵢ + βⱼ) + Σᵢ (Cᵢ/Bᵢ + Aᵢ/Bᵢ⁶)
 
@@ -17,7 +17,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.sparse
 
-from array_module import Array, module_of, product
+from array_module import Array, dot, module_of, product
 from descriptors import Distances
 from diffsim_tools.engines.native import InBlocks, OfDistances
 from diffsim_tools.errors import InputError
@@ -88,7 +88,7 @@ class GeneralisedBorn:
     def _spread(self, atoms: Array) -> Array:
         return product(self.to_ends, atoms).reshape(2, -1, atoms.shape[-1])
 
-    def _displaced(self, r: Array, order: int) -> list[Array]:
+    def _descreening(self, r: Array, order: int) -> list[Array]:
         """H and its derivatives, up to `order` (Hawkins, Cramer and Truhlar, 1996).
 
         H is ∫ dV/4πd⁴ over the other atom's sphere, of radius s, outside this atom's own, of radius
@@ -107,7 +107,7 @@ class GeneralisedBorn:
             H.append(2 * (t * squares + log / r) / r + limits / 4)
         return H
 
-    def _buried(self, H: Array) -> tuple[Array, Array, Array]:
+    def _born_radii(self, H: Array) -> tuple[Array, Array, Array]:
         """1/B, β′ and β″ by I. With ψ = ρI, 1/B = 1/ρ − tanh(P)/R and P = ψ − 0.8ψ² + 4.85ψ³."""
         psi = self.rho * self._summed(H)
         T = module_of(H).tanh(psi * (1 + psi * (4.85 * psi - 0.8)))
@@ -127,26 +127,26 @@ class GeneralisedBorn:
 
     def energy(self, distances: Array) -> Array:
         r = distances.T
-        inverse, *_ = self._buried(*self._displaced(r, order=0))
+        inverse, *_ = self._born_radii(*self._descreening(r, order=0))
         pairs = self.C / module_of(r).sqrt(self._screened(r, inverse)[0])
         return pairs.sum(axis=0) + (self.C_self * inverse + self.A * inverse**6).sum(axis=0)
 
     def gradient(self, distances: Array) -> Array:
         # With p = ∂U/∂F, r acts by ∂F/∂r = r (2 − e/2), and through β by ∂F/∂β = w (1 + z).
         r = distances.T
-        H, H1 = self._displaced(r, order=1)
-        inverse, beta1, _ = self._buried(H)
+        H, H1 = self._descreening(r, order=1)
+        inverse, beta1, _ = self._born_radii(H)
         F, w, e, z = self._screened(r, inverse)
         p = -0.5 * self.C / (F * module_of(r).sqrt(F))
         by_beta = product(self.from_pairs, p * w * (1 + z))
         by_beta -= self.C_self * inverse + 6 * self.A * inverse**6
-        return (p * r * (2 - e / 2) + _both_ends(self._spread(by_beta * beta1), H1)).T
+        return (p * r * (2 - e / 2) + dot(self._spread(by_beta * beta1), H1)).T
 
     def gradient_and_hvp(self, distances: Array, v: Array) -> tuple[Array, Array]:
         # Carry the change dr forward to β and F, then differentiate each line of the gradient.
         r, dr = distances.T, v.T
-        H, H1, H2 = self._displaced(r, order=2)
-        inverse, beta1, beta2 = self._buried(H)
+        H, H1, H2 = self._descreening(r, order=2)
+        inverse, beta1, beta2 = self._born_radii(H)
         F, w, e, z = self._screened(r, inverse)
         p = -0.5 * self.C / (F * module_of(r).sqrt(F))
         own, surface = self.C_self * inverse, 6 * self.A * inverse**6
@@ -161,11 +161,7 @@ class GeneralisedBorn:
         d_by_beta = product(self.from_pairs, (dp * w + p * dw) * (1 + z) + p * w * dz)
         d_by_beta += (own + 6 * surface) * d_beta
         by_I, d_by_I = self._spread(by_beta * beta1), d_by_beta * beta1 + by_beta * beta2 * dI
-        gradient = p * r * (2 - e / 2) + _both_ends(by_I, H1)
+        gradient = p * r * (2 - e / 2) + dot(by_I, H1)
         direct = (dp * r + p * dr) * (2 - e / 2) + p * r * e * dz / 2
-        through = _both_ends(self._spread(d_by_I), H1) + _both_ends(by_I, H2) * dr
+        through = dot(self._spread(d_by_I), H1) + dot(by_I, H2) * dr
         return gradient.T, (direct + through).T
-
-
-def _both_ends(a: Array, b: Array) -> Array:
-    return module_of(a).einsum("epr,epr->pr", a, b)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from array_module import place
+from array_module import Array, module_of, place
 from bias import Bias, Trainable
 from descriptors import Descriptor, Measured
 from diffsim import BlowUp
@@ -37,10 +37,11 @@ class ForceSamples(NamedTuple):
     force: np.ndarray  # J∇U₀
 
 
-def metric(xi: Measured) -> np.ndarray:
+def metric(xi: Measured) -> Array:
     """G = JJᵀ for each frame, a column at a time."""
-    units = np.eye(xi.value.shape[1], dtype=xi.value.dtype)
-    return np.stack([xi.push(xi.pull(np.tile(unit, (len(xi.value), 1)))) for unit in units], axis=1)
+    xp, (frames, size) = module_of(xi.value), xi.value.shape
+    units = xp.asarray(np.eye(size, dtype=xi.value.dtype))[:, None]
+    return xp.stack([xi.push(xi.pull(unit.repeat(frames, axis=0))) for unit in units], axis=1)
 
 
 def divergence(rows: ForceSamples) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from array_module import Array, get_module, place, to_host
+from array_module import Array, get_module, module_of, place, to_host
 from bookkeeping import Map
 from descriptors import describe, difference, wrap
 from diffsim import Langevin, System
@@ -83,13 +83,14 @@ class Walk:
             B = Composed(Sum(B.f, place(restraint, xp)), B.descriptor)
         U0 = _Recorded(system.potential)
         propagator = Propagator(Sum(U0, B), system.dynamics, walkers.x, walkers.p, seed)
-        frames = np.concatenate([walkers.x[None], to_host(propagator.advance(self.length)[:-1])])
-        rows = self._forces(bias, frames, to_host(xp.stack(U0.gradients)))
+        states, x, goal = place((self.states, walkers.x, walkers.goal), xp)
+        frames = xp.concatenate([x[None], propagator.advance(self.length)[:-1]])
+        rows = self._forces(bias, frames, xp.stack(U0.gradients))
 
-        states, lost = place(self.states, np), to_host(propagator.lost)
-        xi = describe(states.descriptor, frames)
-        arrived = states.reached(xi, walkers.goal).any(axis=0) & (stiffness is None)
-        away = np.linalg.norm(difference(states.descriptor, xi, states.means[walkers.goal]), axis=2)
+        xi, lost = describe(states.descriptor, frames), to_host(propagator.lost)
+        arrived = to_host(states.reached(xi, goal).any(axis=0)) & (stiffness is None)
+        away = difference(states.descriptor, xi, states.means[goal])
+        closest = to_host(xp.sqrt((away * away).sum(axis=2)).min(axis=0))
         moved = Replicas(to_host(propagator.x), to_host(propagator.p), walkers.goal ^ arrived)
         if lost.any():  # from its last good frame, a lost walker would fail again in every round
             for own, fresh in zip(moved, Replicas.start(self.system, len(lost), seed), strict=True):
@@ -98,20 +99,21 @@ class Walk:
             walkers=moved,
             rows=take(rows, np.tile(~lost, self.length // STRIDE)),
             arrived=arrived,
-            distance=away.min(axis=0) * ~arrived,
+            distance=closest * ~arrived,
             lost=int(lost.sum()),
             evaluations=propagator.evaluations,
         )
 
-    def _forces(self, bias: Composed, frames: np.ndarray, gradients: np.ndarray) -> ForceSamples:
+    def _forces(self, bias: Composed, frames: Array, gradients: Array) -> ForceSamples:
         """J∇U₀ averaged over each stride, which cancels its vibrations, with ξ and G at the
-        stride's middle."""
-        descriptor, restraint = place((bias.descriptor, self.distance_restraint), np)
+        stride's middle. Only these leave the device."""
+        descriptor, restraint = place((bias.descriptor, self.distance_restraint), module_of(frames))
         left_out = restraint.gradient(_as_rows(frames)) if restraint else 0
         force = descriptor.at(_as_rows(frames)).push(_as_rows(gradients) - left_out)
         force = force.reshape(self.length // STRIDE, STRIDE, frames.shape[1], -1).mean(axis=1)
         middles = descriptor.at(_as_rows(frames[STRIDE // 2 :: STRIDE]))
-        return ForceSamples(middles.value, metric(middles), force.reshape(middles.value.shape))
+        rows = middles.value, metric(middles), force.reshape(middles.value.shape)
+        return ForceSamples(*map(to_host, rows))
 
 
 class _PeriodicHarmonic(Harmonic):
@@ -131,6 +133,6 @@ class _Recorded(Sum):
         return self.gradients[-1]
 
 
-def _as_rows(frames: np.ndarray) -> np.ndarray:
+def _as_rows(frames: Array) -> Array:
     """(steps, walkers, dof) as (steps × walkers, dof), with that first axis contiguous."""
     return frames.transpose(2, 0, 1).reshape(frames.shape[2], -1).T

@@ -88,7 +88,7 @@ def parts(U):
     if type(U) is Composed:
         return [Composed(part, U.descriptor) for part in parts(U.f)]
     if isinstance(U, StretchAndBend):
-        groups = ["k"], ["kappa"], ["K", "Kt"], ["straight"]
+        groups = ["k"], ["kappa"], ["K", "Kt"], ["linear"]
         alone = [copy.copy(U) for _ in groups]
         for twin, kept in zip(alone, groups, strict=True):
             vars(twin).update({n: 0 * vars(U)[n] for g in groups for n in g if n not in kept})

@@ -57,6 +57,19 @@ def test_windows_gets_no_more_workers_than_it_allows(monkeypatch):
         assert Machine(workers=100).count(tasks=200) == count
 
 
+def test_the_command_limits_apples_blas_before_numpy_loads():
+    code = """import os, sys
+from diffsim_tools.cli import main
+assert "numpy" not in sys.modules
+os.environ.pop("VECLIB_MAXIMUM_THREADS", None)
+try:
+    main(["--version"])
+finally:
+    assert os.environ["VECLIB_MAXIMUM_THREADS"] == "1"
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_the_pool_acts_like_map(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     with parallel_map(2) as pooled:
