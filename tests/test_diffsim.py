@@ -56,6 +56,7 @@ def test_a_learning_rate_switches_step_control_off(system):
     assert next(train(system, grid_bias(), settings))["bias_change"] == 0
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_trajectory(system):
     def peak(steps):
         tracemalloc.start()
@@ -64,7 +65,7 @@ def test_memory_does_not_grow_with_the_trajectory(system):
         tracemalloc.stop()
         return used
 
-    assert peak(4000) < 1.05 * peak(800)
+    assert peak(8000) < 1.05 * peak(800)
 
 
 def test_slips_of_a_newcomer_are_named():

@@ -83,6 +83,7 @@ def percentages(text):
     return [float(number) for number in re.findall(r"([\d.]+)%", text)]
 
 
+@pytest.mark.slow
 def test_minimal_prints_its_success_rising(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     minimal.main()

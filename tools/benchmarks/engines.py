@@ -1,6 +1,6 @@
 """Our MMFF94s and OBC2 against RDKit's and OpenMM's, then each engine's cost beside its stated one.
 
-python benchmarks/engines.py
+python tools/benchmarks/engines.py
 """
 
 import tempfile

@@ -1,4 +1,4 @@
-"""What each form of an exported bias costs in OpenMM and PLUMED: python benchmarks/exports.py
+"""What each form of an exported bias costs in OpenMM and PLUMED: python tools/benchmarks/exports.py
 
 Times are CPU times, and medians over rounds in which the forms take turns. The error is that of
 the forces on thermal frames of alanine. It needs OpenMM. Unless `--only openmm` is given, it also

@@ -1,4 +1,4 @@
-"""Write pairs of other kinds than the recipe was made on: python benchmarks/more_pairs.py"""
+"""Write pairs of other kinds than the recipe was made on: python tools/benchmarks/more_pairs.py"""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Rates against transitions counted in unbiased dynamics: python benchmarks/rates.py
+"""Rates against transitions counted in unbiased dynamics: python tools/benchmarks/rates.py
 
 Each case is hot enough to count in. The counting has its own cores, and shares only the forces and
 the integrator with the estimator. It needs the `dev` extra.

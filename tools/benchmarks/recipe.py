@@ -1,4 +1,4 @@
-"""How well the recipe does with no flags: python benchmarks/recipe.py
+"""How well the recipe does with no flags: python tools/benchmarks/recipe.py
 
 It trains each case into a folder of its own, one on each core, and prints the tables of
 docs/results.md. A case whose folder is finished is not run again. It needs the `dev` extra.

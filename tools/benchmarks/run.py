@@ -1,4 +1,4 @@
-"""Measure diffsim beside JAX and OpenMM: python benchmarks/run.py
+"""Measure diffsim beside JAX and OpenMM: python tools/benchmarks/run.py
 
 Every figure is the median over rounds in which the rivals take turns, so that a change in the
 machine's load reaches both. It needs: pip install -e ".[benchmark]"

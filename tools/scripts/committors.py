@@ -1,8 +1,8 @@
 """Check `diffsim mechanism` against answers that are found without it.
 
-python scripts/committors.py plane RUN     a model potential's committor.csv, by brute force
-python scripts/committors.py afresh RUN    a molecule's transition_states.pdb, shot again
-python scripts/committors.py channels      the three-hole potential's shares, by counting
+python tools/scripts/committors.py plane RUN     a model potential's committor.csv, by brute force
+python tools/scripts/committors.py afresh RUN    a molecule's transition_states.pdb, shot again
+python tools/scripts/committors.py channels      the three-hole potential's shares, by counting
 
 RUN has had `diffsim mechanism RUN`. The shots here have their own integrator (BAOAB), are not
 paired, and end in the run's wells over all its descriptors.

@@ -1,6 +1,6 @@
 """Stop one small run again and again, and compare it with an unbroken run. Linux only.
 
-    python scripts/interruptions.py --times 100
+    python tools/scripts/interruptions.py --times 100
 
 Each stop is a Ctrl-C or a killed worker, at a random moment, and must end the command within five
 seconds. The next command resumes what it left, so a fault in any of them shows in the end.

@@ -1,7 +1,7 @@
 """Build a capped peptide in a chosen conformation, with OpenMM and ff19SB.
 
-    python scripts/peptides.py ALA beta.pdb --phi-psi -140 155
-    python scripts/peptides.py ALA-VAL turn.pdb --phi-psi 60 -40 -140 155
+    python tools/scripts/peptides.py ALA beta.pdb --phi-psi -140 155
+    python tools/scripts/peptides.py ALA-VAL turn.pdb --phi-psi 60 -40 -140 155
 
 The atoms start at random and are minimised under restraints, so no coordinates are copied in.
 """

@@ -1,6 +1,6 @@
 """Compare the free energies of a Müller–Brown run with quadrature.
 
-python scripts/quadrature.py RUN [--seeds N]
+python tools/scripts/quadrature.py RUN [--seeds N]
 
 RUN has had `diffsim free-energy RUN --temperature 300`. With --seeds, that is repeated on a copy
 for each seed, to count how often the 95% interval holds the exact ΔF.

@@ -19,7 +19,8 @@ from helpers import ROOT, TOOLS, diffsim
 
 from diffsim_tools.cli.commands import COMMANDS
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(TOOLS.glob("docs/*.md"))]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *TOOLS.glob("*.md"), *TOOLS.glob("docs/*.md")]
+PAGES.sort()
 MODULES = "|".join(
     [path.stem for path in ROOT.glob("*.py")] + ["diffsim_tools", "diffsim_examples"]
 )
@@ -50,9 +51,13 @@ def agrees(printed, shown):
     return True
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def as_parameter(page):
     trains = any(re.search(r"\b(train|find_bias)\(", code) for code, _ in snippets(page))
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * trains)
+    return pytest.param(page, id=name_of(page), marks=[pytest.mark.slow] * trains)
 
 
 @pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if snippets(page)])
@@ -85,7 +90,7 @@ def test_other_output_would_be_caught():
         assert not agrees(shown.replace(right, wrong), shown)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_what_a_page_names_exists(page):
     text = page.read_text(encoding="utf-8")
     tests = "".join(path.read_text(encoding="utf-8") for path in TESTS)
@@ -105,10 +110,12 @@ def test_help(words, capsys):
     assert stop.value.code == 0 and f"usage: diffsim {words}" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_links_into_the_guide_find_their_heading(page):
-    guide = (ROOT / "docs/guide.md").read_text(encoding="utf-8")
-    headings = re.findall(r"^#+ (.*)", guide.lower(), re.MULTILINE)
-    anchors = {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
-    link = r"\]\(#(.*?)\)" if page.name == "guide.md" else r"guide\.md#(.*?)\)"
-    assert set(re.findall(link, page.read_text(encoding="utf-8"))) <= anchors
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8").lower(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_find_their_heading(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#(.*?)\)", page.read_text("utf-8")):
+        assert anchor in anchors(page.parent / file if file else page), f"{file}#{anchor}"
