@@ -9,19 +9,23 @@ the frame that follows. They return aₙ = ∂L/∂pₙ₊₁ for each frame. Th
 through the kick −dt ∇B(xₙ, θ), so Eq. 12 becomes
 
     ∂L/∂θ = −dt Σₙ ∂/∂θ [aₙ·∇B(xₙ, θ)].
+
+Ours: a loss may also have a term for each frame. Its gradients in x are given as `running`.
 """
 
 import numpy as np
 
 from array_module import Array, module_of
-from bias import Trainable
+from bias import Bias, Trainable
 from descriptors import Descriptor
 from langevin import Langevin
 from mlp import Adam
 from potentials import Potential
 
 
-def exact_adjoints(U: Potential, dynamics: Langevin, frames: Array, dL_dx: Array) -> Array:
+def exact_adjoints(
+    U: Potential, dynamics: Langevin, frames: Array, dL_dx: Array, running: Array = None
+) -> Array:
     """Eq. 11, for the discrete step: the true gradient of the simulation at fixed noise."""
     dt, c, m = dynamics.dt, dynamics.decay, dynamics.masses
     adjoints = module_of(frames).empty_like(frames)
@@ -30,11 +34,18 @@ def exact_adjoints(U: Potential, dynamics: Langevin, frames: Array, dL_dx: Array
         a_p = c * a_p + dt * a_x / m  # pₙ₊₁ feeds pₙ₊₂ and xₙ₊₁
         adjoints[n] = a_p
         a_x = a_x - dt * U.hvp(frames[n], a_p)  # xₙ feeds xₙ₊₁ and, by the force, pₙ₊₁
+        if running is not None:
+            a_x += running[n]
     return adjoints
 
 
 def partial_adjoints(
-    U: Potential, dynamics: Langevin, frames: Array, dL_dx: Array, delta_tau: float
+    U: Potential,
+    dynamics: Langevin,
+    frames: Array,
+    dL_dx: Array,
+    delta_tau: float,
+    running: Array = None,
 ) -> Array:
     """Eq. 15: the gradient when xₙ₊₁ = detach(xₙ) + Δτ pₙ₊₁/m (Eq. 14).
 
@@ -48,6 +59,8 @@ def partial_adjoints(
         a_p = c * a_p + delta_tau * a_x / m
         adjoints[n] = a_p
         a_x = -dt * U.hvp(frames[n], a_p)  # xₙ feeds only the force
+        if running is not None:
+            a_x += running[n]
     return adjoints
 
 
@@ -58,6 +71,17 @@ def terms_of(descriptor: Descriptor, frames: Array, a: Array, dt: float) -> tupl
     """
     xi = descriptor.at(frames)
     return xi.value, -dt * xi.push(a)
+
+
+def cost_of_bias(bias: Bias, x: Array) -> tuple[Array, Array]:
+    """Ours: the derivatives of the cost C = ½ |∇f(ξ(x), θ)|², the bias's squared force at a frame.
+
+    θ changes C in two ways. It moves the frame, and ∂C/∂x = Jᵀ ∇²f ∇f goes into the adjoint. And at
+    a fixed frame ∂C/∂θ = ∇f · ∂∇f/∂θ, which is a row of Eq. 12 with v = ∇f. Returns ∂C/∂x and v.
+    """
+    xi = bias.descriptor.at(x)
+    slope = bias.f.gradient(xi.value)
+    return xi.pull(bias.f.hvp(xi.value, slope)), slope
 
 
 def minibatch_update(

@@ -60,12 +60,14 @@ def explore(system: System, bias: Bias, settings: Settings, block: Block) -> Out
     return Outcome.of(visits, [forward, start], terms, hvps)
 
 
-def adjoints(system: System, frames: Array, dL_dx: Array, settings: Settings) -> Array:
+def adjoints(
+    system: System, frames: Array, dL_dx: Array, settings: Settings, running: Array = None
+) -> Array:
     """How the loss depends on a kick at each frame: by Eq. 15, or on request by Eq. 11."""
     U, dynamics = system.potential, system.dynamics
     if settings.exact:
-        return exact_adjoints(U, dynamics, frames, dL_dx)
-    return partial_adjoints(U, dynamics, frames, dL_dx, settings.delta_tau * dynamics.dt)
+        return exact_adjoints(U, dynamics, frames, dL_dx, running)
+    return partial_adjoints(U, dynamics, frames, dL_dx, settings.delta_tau * dynamics.dt, running)
 
 
 def update(bias: Bias, outcome: Outcome, settings: Settings, progress: Progress) -> float:

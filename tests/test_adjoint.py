@@ -1,12 +1,14 @@
 """Both adjoints against finite differences, and graph mini-batching."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from finite_differences import central_difference
 from numpy.testing import assert_allclose
 from small_systems import Recorder, grid_bias, model_points, network_bias, periodic_bias
 
-from adjoint import exact_adjoints, minibatch_update, partial_adjoints
+from adjoint import cost_of_bias, exact_adjoints, minibatch_update, partial_adjoints, terms_of
 from diffsim import Langevin
 from forcefield import ForceField
 from langevin import simulate
@@ -34,22 +36,28 @@ class Simulation:
 
     def surrogate(self, delta_tau):
         """Eq. 14: a position is its recorded value, plus Δτ times the change in velocity."""
-        x, p = self.x, self.p
+        xs, p = [self.x], self.p
         for n, noise in enumerate(self.noise, 1):
-            p = self.dynamics.step(self.U, x, p, noise)[1]
-            x = self.xs[n] + delta_tau * (p - self.ps[n]) / self.dynamics.masses
-        return x
+            p = self.dynamics.step(self.U, xs[-1], p, noise)[1]
+            xs.append(self.xs[n] + delta_tau * (p - self.ps[n]) / self.dynamics.masses)
+        return np.array(xs)
 
-    def check(self, adjoints, last_frame):
-        flat = self.xs[:-1].reshape(-1, self.x.shape[1])
-        gradient = -self.dynamics.dt * self.bias.parameter_gradient(
-            flat, adjoints.reshape(flat.shape)
-        )
+    def check(self, adjoints_of, path, price):
+        """The loss is the last frame's squared distance, and the bias's cost at that `price`."""
+        frames, f, descriptor = self.xs[:-1], self.bias.f, self.bias.descriptor
+        flat = frames.reshape(-1, self.x.shape[1])
+        dC_dx, slope = cost_of_bias(self.bias, flat)
+        running = price * dC_dx.reshape(frames.shape) if price else None
+        a = adjoints_of(frames, 2 * (self.xs[-1] - self.target), running=running)
+        xi, v = terms_of(descriptor, flat, a.reshape(flat.shape), self.dynamics.dt)
+        gradient = f.parameter_gradient(xi, v + price * slope)
         theta, w = self.bias.f.theta.copy(), self.rng.normal(size=len(gradient))
 
         def loss(h):
             self.bias.f.theta[:] = theta + h * w
-            return ((last_frame() - self.target) ** 2).sum()
+            xs = path()
+            cost = (f.gradient(descriptor.at(xs[:-1].reshape(flat.shape)).value) ** 2).sum() / 2
+            return ((xs[-1] - self.target) ** 2).sum() + price * cost
 
         assert_allclose(gradient @ w, central_difference(loss, 1e-3), rtol=1e-6)
 
@@ -65,16 +73,16 @@ def sim(request, alanine, frames):
     )
 
 
-def test_exact_adjoint_is_the_gradient_of_the_simulation(sim):
-    a = exact_adjoints(sim.U, sim.dynamics, sim.xs[:-1], 2 * (sim.xs[-1] - sim.target))
-    sim.check(a, lambda: sim.run()[0][-1])
+@pytest.mark.parametrize("price", [0, 0.1])
+def test_exact_adjoint_is_the_gradient_of_the_simulation(sim, price):
+    sim.check(partial(exact_adjoints, sim.U, sim.dynamics), lambda: sim.run()[0], price)
 
 
-@pytest.mark.parametrize("multiple", [1, 2.5])
-def test_partial_adjoint_is_the_gradient_of_its_surrogate(sim, multiple):
-    delta_tau, dL_dx = multiple * sim.dynamics.dt, 2 * (sim.xs[-1] - sim.target)
-    a = partial_adjoints(sim.U, sim.dynamics, sim.xs[:-1], dL_dx, delta_tau)
-    sim.check(a, lambda: sim.surrogate(delta_tau))
+@pytest.mark.parametrize("multiple, price", [(1, 0), (2.5, 0), (1, 0.1)])
+def test_partial_adjoint_is_the_gradient_of_its_surrogate(sim, multiple, price):
+    delta_tau = multiple * sim.dynamics.dt
+    adjoints_of = partial(partial_adjoints, sim.U, sim.dynamics, delta_tau=delta_tau)
+    sim.check(adjoints_of, lambda: sim.surrogate(delta_tau), price)
 
 
 def test_partial_adjoint_obeys_equation_18():
