@@ -18,7 +18,7 @@ SILU_STEP = 0.025  # between the knots of the activation
 SILU_FLAT = 40.0  # past ±this, the activation is a straight line to rounding
 FARTHEST = 5.0  # nm: the network form holds a longer distance at this
 MOST_WORK = 6e8  # in `_fewest_formulas`: about two minutes to make a Context
-NUDGE = 0.01  # nm, in `_summed`
+SHIFT = 0.01  # nm, in `_summed`
 # Of the vectors (x0, y0, z0) and so on, by how many there are: as `_Dihedral` in descriptors.py.
 OF_VECTORS = {
     1: "sqrt(x0^2+y0^2+z0^2)",
@@ -37,7 +37,7 @@ def network_force(source: Source) -> Any:
         *early, (W, b), (W_out, b_out) = layers
         groups = np.array_split(np.arange(len(b)), count)
         parts = [[*early, (W[g], b[g]), (W_out[:, g], b_out / count)] for g in groups]
-    return _added([_formula(source, part) for part in parts] + _walls(source))
+    return _added([_formula(source, part) for part in parts] + _restraints(source))
 
 
 def _added(terms: list[Any]) -> Any:
@@ -136,7 +136,7 @@ def table_force(source: Source) -> Any:
         xi = [f"max({low},min({r},{high}))" for r, (low, high) in zip(xi, inside, strict=True)]
     force = _on_atoms(source, f"table({','.join(xi)})")
     force.addTabulatedFunction("table", _tabulated_function(table))
-    return _added([force, *_walls(source)]) if source.walls else force
+    return _added([force, *_restraints(source)]) if source.restraint else force
 
 
 def _tabulated_function(table: Table) -> Any:
@@ -159,18 +159,18 @@ def openmm_spline(table: Table, xi: np.ndarray) -> np.ndarray:
     return map_coordinates(np.pad(table.energy, 16, "reflect", reflect_type="odd"), u + 16)
 
 
-def _walls(source: Source) -> list[Any]:
-    """A force for the walls on short distances, and one for each of the rest."""
-    if not source.walls:
+def _restraints(source: Source) -> list[Any]:
+    """One force for the flat-bottom restraints on short distances, and one for each other."""
+    if not source.restraint:
         return []
-    W, limits, kappa = source.wall_rows()
-    pairs = source.walls.descriptor.atoms
+    W, limits, kappa = source.restraint_rows()
+    pairs = source.restraint.descriptor.atoms
     short: list[str] = []
     long: list[str] = []
-    for row, limit, p in zip(W, limits, source.walls.f.powers, strict=True):
+    for row, limit, p in zip(W, limits, source.restraint.f.powers, strict=True):
         total = _sum([f"({w})*{_name(r)}^({p})" for w, r in zip(row, pairs, strict=True) if w])
-        wall = f"{kappa}*max(0,{total}^({1 / p})-({limit}))^2"
-        (short if all(map(source.is_direct, pairs[row != 0])) else long).append(wall)
+        term = f"{kappa}*max(0,{total}^({1 / p})-({limit}))^2"
+        (short if all(map(source.is_direct, pairs[row != 0])) else long).append(term)
     return [_on_atoms(source, formula) for formula in long + ([_sum(short)] if short else [])]
 
 
@@ -192,18 +192,18 @@ def _on_atoms(source: Source, formula: str) -> Any:
 
 
 def _summed(source: Source, atoms: Sequence[int]) -> Any:
-    """A dihedral or a distance whose vectors are sums of hops.
+    """A dihedral or a distance whose vectors are sums of segments.
 
-    A formula sees the box only through distances. So a hop's component along e comes from
-    nudging one end either way: |u + e|² − |u − e|² = 4 u·e.
+    A formula sees the box only through distances. So a segment's component along e comes from
+    shifting one end in each direction: |u + e|² − |u − e|² = 4 u·e.
     """
     names, components = [], []
-    for (n, route), axis in itertools.product(enumerate(source.hops(atoms)), "xyz"):
+    for (n, chain), axis in itertools.product(enumerate(source.chains_of(atoms)), "xyz"):
         square = "pointdistance(x1,y1,z1,x2,y2,z2)^2"
-        far, near = (square.replace(f"{axis}2", f"{axis}2{sign}{NUDGE}") for sign in "+-")
-        hops = list(itertools.pairwise(source.placed(route)))
+        far, near = (square.replace(f"{axis}2", f"{axis}2{sign}{SHIFT}") for sign in "+-")
+        segments = list(itertools.pairwise(source.placed(chain)))
         names.append(f"{axis}{n}")
-        components.append(_bonds(f"({far}-{near})/{4 * NUDGE}", hops))
+        components.append(_bonds(f"({far}-{near})/{4 * SHIFT}", segments))
     return _of_variables(OF_VECTORS[len(atoms) - 1], names, components)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.openmm import NAME, openmm_force
 from diffsim_tools.export.plumed import HEADER, plumed_input
-from diffsim_tools.export.source import advise, load_source
+from diffsim_tools.export.source import load_source, warn_if_crossing
 from diffsim_tools.export.tables import CELLS
 from diffsim_tools.runs.files import write_text
 
@@ -42,9 +42,9 @@ def export_plumed(
         _check(path.with_name(grid_name), "plumed", overwrite)
         write_text(path.with_name(grid_name), grid)
     write_text(path, text)
-    walls = ", and its walls are ds_walls.bias" if source.walls else ""
-    log.info(f"Wrote {path} in the {form} form. Its bias is diffsim.bias{walls}")
-    advise(bias)
+    more = ", and its restraints are ds_walls.bias" if source.restraint else ""
+    log.info(f"Wrote {path} in the {form} form. Its bias is diffsim.bias{more}")
+    warn_if_crossing(bias)
     if grid:
         log.info(
             f"PLUMED must run in a folder with {grid_name}. `form` matrix is exact, but slower"

@@ -12,8 +12,8 @@ from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.export.custom_forces import network_force, table_force
 from diffsim_tools.export.one_frame import OneFrame
-from diffsim_tools.export.periodic import Whole
-from diffsim_tools.export.source import Source, advise, load_source
+from diffsim_tools.export.periodic import Unwrapper
+from diffsim_tools.export.source import Source, load_source, warn_if_crossing
 from potentials import Potential, Sum
 
 NAME = "diffsim"
@@ -41,7 +41,7 @@ def openmm_force(
     require("openmm", "openmm")
     force = FORMS[form](load_source(run_dir, bias, atoms, topology))
     force.setName(NAME)
-    advise(bias)
+    warn_if_crossing(bias)
     return force
 
 
@@ -51,23 +51,23 @@ def python_force(source: Source) -> Any:
     if not hasattr(getattr(openmm, "PythonForce", None), "setParticles"):
         raise InputError('this needs OpenMM 8.6 or later; run: pip install --upgrade "openmm>=8.6"')
     compute: OnPositions
-    if source.periodic and isinstance(source.bias.f, PeriodicNetwork) and not source.walls:
+    if source.periodic and isinstance(source.bias.f, PeriodicNetwork) and not source.restraint:
         compute = OneFrame(source)
     else:
-        potential = Sum(source.bias, source.walls) if source.walls else source.bias
+        potential = Sum(source.bias, source.restraint) if source.restraint else source.bias
         compute = functools.partial(_any_potential, potential)
-    force = openmm.PythonForce(functools.partial(_on_state, compute, source.whole()))
+    force = openmm.PythonForce(functools.partial(_on_state, compute, source.unwrapper()))
     # This also keeps the GPU platforms from unwrapping a subset, which some releases do wrongly.
     force.setUsesPeriodicBoundaryConditions(True)
     force.setParticles(source.place)
     return force
 
 
-def _on_state(compute: OnPositions, whole: Whole, state: Any) -> tuple[float, np.ndarray]:
+def _on_state(compute: OnPositions, unwrapper: Unwrapper, state: Any) -> tuple[float, np.ndarray]:
     # A State's lengths are in nm. Asking for that unit, or for the box, costs as much as the bias.
     positions = state.getPositions(asNumpy=True)._value
-    if whole.is_broken(positions):
-        positions = whole.mended(positions, state.getPeriodicBoxVectors(asNumpy=True)._value)
+    if unwrapper.is_split(positions):
+        positions = unwrapper.unwrapped(positions, state.getPeriodicBoxVectors(asNumpy=True)._value)
     return compute(positions)
 
 

@@ -7,11 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from diffsim_tools.errors import InputError, brief, require
-from diffsim_tools.molecules.geometry import perceive_bonds
+from diffsim_tools.molecules.geometry import perceive_bonds, pieces
 from diffsim_tools.molecules.matching import Graph, match, symmetry_classes
 
 READERS = {".pdb": "PDBFile", ".cif": "PDBxFile", ".psf": "CharmmPsfFile"}
@@ -64,21 +62,20 @@ def locate(
     unsure = [n for n in used if kinds.count(kinds[n]) > 1 and names[n] != their_names[found[0][n]]]
     if unsure and found[0] != atoms:
         log.warning(
-            f"Warning: neither bonds nor names tell {names[unsure[0]]!r} from a like atom, so they "
-            "were taken in order; to choose, give `atoms` in the run's order"
+            f"Warning: neither bonds nor names tell {names[unsure[0]]!r} from an equivalent atom, "
+            "so they were taken in order; to choose, give `atoms` in the run's order"
         )
     return found[0]
 
 
 def _groups(system: Graph, elements: list[str]) -> list[list[int]]:
     """Each molecule of this formula, or failing that each stretch of these elements in order."""
-    count, symbols = len(system.elements), np.array(system.elements)
-    i, j = np.array(system.bonds, int).reshape(-1, 2).T
-    label = connected_components(coo_array((np.ones(len(i)), (i, j)), (count, count)), False)[1]
-    sized = (
-        np.flatnonzero(label == n) for n in np.flatnonzero(np.bincount(label) == len(elements))
-    )
-    molecules = [group.tolist() for group in sized if sorted(symbols[group]) == sorted(elements)]
+    count, formula = len(system.elements), sorted(elements)
+    molecules = [
+        group
+        for group in pieces(count, system.bonds)
+        if sorted(system.elements[n] for n in group) == formula
+    ]
     stretches = (range(n, n + len(elements)) for n in range(count))
     return molecules or [[*s] for s in stretches if system.elements[s.start : s.stop] == elements]
 

@@ -30,15 +30,15 @@ def plumed_input(source: Source, form: str | None, grid_name: str) -> PlumedInpu
 
     out, form = _Lines(), form or "matrix"
     out.append(f"{HEADER} It suits any UNITS but NATURAL; atoms count from 1.")
-    _units(out, lengths=not source.periodic or bool(source.walls))
+    _units(out, lengths=not source.periodic or bool(source.restraint))
     xi = _descriptors(out, source)
     if table:
         energy, xi = _table(out, table, xi, grid_name)
     else:
         energy = (_matrix if form == "matrix" else _scalar)(out, source, xi)
     out.append(f"diffsim: BIASVALUE ARG={out.custom('converted', 'x*y', energy, 'ds_kj')}")
-    if source.walls:
-        _walls(out, source)
+    if source.restraint:
+        _restraints(out, source)
     grid = grid_text(table, xi, "ds_table") if table else None
     return PlumedInput(form, "\n".join(out) + "\n", grid)
 
@@ -94,7 +94,7 @@ def _measure(out: _Lines, source: Source, name: str, atoms: list[int]) -> str:
     """A dihedral, or a distance in nm."""
     action = "TORSION" if len(atoms) == 4 else "DISTANCE"
     if not source.is_direct(atoms):
-        walk = [atoms[0], *(atom for route in source.hops(atoms) for atom in route[1:])]
+        walk = [atoms[0], *(atom for chain in source.chains_of(atoms) for atom in chain[1:])]
         out.add(f"{name}_whole", "WHOLEMOLECULES", ENTITY0=np.add(source.placed(walk), 1))
         action += " NOPBC"
     label = out.add(name, action, ATOMS=np.add(source.placed(atoms), 1))
@@ -156,7 +156,7 @@ def _matrix(out: _Lines, source: Source, xi: list[str]) -> str:
 
 def _table(out: _Lines, table: Table, xi: list[str], file: str) -> tuple[str, list[str]]:
     """The labels of the energy and of the table's arguments."""
-    if not table.periodic:  # PLUMED stops at the edge of a grid, so stay a hair inside it
+    if not table.periodic:  # PLUMED stops at the edge of a grid, so stay just inside it
         inside = table.ranges + [1e-9, -1e-9]
         xi = [
             out.custom(f"held{k}", f"max({low},min(x,{high}))", name)
@@ -168,17 +168,17 @@ def _table(out: _Lines, table: Table, xi: list[str], file: str) -> tuple[str, li
     return out.custom("energy", f"x-{offset(table)}", value), xi
 
 
-def _walls(out: _Lines, source: Source) -> None:
-    assert source.walls
-    W, limits, kappa = source.wall_rows()
-    out.append("# The walls that kept the molecule together in training.")
-    pairs = source.walls.descriptor.atoms
+def _restraints(out: _Lines, source: Source) -> None:
+    assert source.restraint
+    W, limits, kappa = source.restraint_rows()
+    out.append("# The flat-bottom restraints that kept the molecule together in training.")
+    pairs = source.restraint.descriptor.atoms
     r = [_measure(out, source, f"r{k}", atoms) for k, atoms in enumerate(pairs, 1)]
     past = []
-    for k, (row, limit, p) in enumerate(zip(W, limits, source.walls.f.powers, strict=True), 1):
+    for k, (row, limit, p) in enumerate(zip(W, limits, source.restraint.f.powers, strict=True), 1):
         used = np.array(r)[row != 0]
         keywords = {"COEFFICIENTS": row[row != 0], "POWERS": [p] * len(used), "PERIODIC": "NO"}
         total = out.add(f"total{k}", "COMBINE", ARG=used, **keywords)
-        # The wall squares this, which leaves it in the user's unit of energy.
+        # UPPER_WALLS squares this, which leaves it in the user's unit of energy.
         past.append(out.custom(f"past{k}", f"(x^({1 / p})-({limit}))*sqrt(y)", total, "ds_kj"))
     out.add("walls", "UPPER_WALLS", ARG=past, AT=[0] * len(W), KAPPA=[kappa] * len(W))

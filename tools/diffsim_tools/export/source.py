@@ -16,7 +16,7 @@ from descriptors import Dihedrals, Distances
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError
-from diffsim_tools.export.periodic import Routes, Whole
+from diffsim_tools.export.periodic import BONDED, Chains, Unwrapper
 from diffsim_tools.export.placement import checked, locate
 from diffsim_tools.runs.files import reading
 from diffsim_tools.runs.storage import load_bias, load_finished, load_flat_bias
@@ -29,9 +29,9 @@ class Source:
     bias: Bias
     labels: tuple[str, ...]  # one for each descriptor
     place: list[int]  # of each of the run's atoms in the user's system
-    walls: DistanceRestraint | None = None  # of a reaction
-    seen: np.ndarray | None = None  # the descriptors in the frames of the wells, in Å or radians
-    routes: Routes | None = None
+    restraint: DistanceRestraint | None = None  # of a reaction
+    well_descriptors: np.ndarray | None = None  # (frames, descriptors), in Å or radians
+    chains: Chains | None = None
     molecule: dict[str, Any] | None = None  # as it is stored
 
     @property
@@ -48,22 +48,31 @@ class Source:
 
     @property
     def measured(self) -> list[list[int]]:
-        """The atoms of each descriptor, and then of each distance that the walls need."""
+        """The atoms of each descriptor, and then of each distance that the restraint needs."""
         return self.descriptor.atoms.tolist() + (
-            self.walls.descriptor.atoms.tolist() if self.walls else []
+            self.restraint.descriptor.atoms.tolist() if self.restraint else []
         )
 
-    def hops(self, atoms: Sequence[int]) -> list[list[int]]:
-        """A route for each vector of a dihedral or a distance; see periodic.py."""
+    def chains_of(self, atoms: Sequence[int]) -> list[list[int]]:
+        """A chain for each vector of a dihedral or a distance; see periodic.py."""
         pairs = itertools.pairwise(atoms)
-        return [self.routes.between(*pair) if self.routes else list(pair) for pair in pairs]
+        return [self.chains.between(*pair) if self.chains else list(pair) for pair in pairs]
 
     def is_direct(self, atoms: Sequence[int]) -> bool:
-        return all(len(route) == 2 for route in self.hops(atoms))
+        return all(len(chain) == 2 for chain in self.chains_of(atoms))
 
-    def whole(self) -> Whole:
-        routes = [route for atoms in self.measured for route in self.hops(atoms)]
-        return Whole(routes, len(self.place))
+    def unwrapper(self) -> Unwrapper:
+        chains = [chain for atoms in self.measured for chain in self.chains_of(atoms)]
+        return Unwrapper(chains, len(self.place))
+
+    def has_bonds(self, positions: np.ndarray) -> bool:
+        """Whether the descriptors' bonded atoms are bonded in these (frames, atoms, 3) too."""
+        pairs = (pair for atoms in self.measured for pair in itertools.pairwise(atoms))
+        return all(
+            np.median(np.linalg.norm(positions[:, i] - positions[:, j], axis=1)) < 1.1 * BONDED
+            for i, j in pairs
+            if self.chains and self.chains.bonded[i, j]
+        )
 
     def placed(self, atoms: Sequence[int]) -> list[int]:
         return [self.place[atom] for atom in atoms]
@@ -90,17 +99,18 @@ class Source:
         W, b = layers[-1]
         return [*layers[:-1], (KJ * W, KJ * b)]
 
-    def wall_rows(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """(W, limits, κ) of the walls' energy, κ Σ max(0, q − limit)²: see `FlatBottomDistances`"""
-        assert self.walls
-        return self.walls.f.W, self.walls.f.limits / NM, KJ * NM**2 * self.walls.f.k / 2
+    def restraint_rows(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """(W, limits, κ) of the restraint, κ Σ max(0, q − limit)²: see `FlatBottomDistances`"""
+        assert self.restraint
+        return self.restraint.f.W, self.restraint.f.limits / NM, KJ * NM**2 * self.restraint.f.k / 2
 
     def ranges(self) -> np.ndarray:
         """(descriptors, 2): a full turn, or from half the least distance to twice the most."""
         if self.periodic:
             return np.tile([-math.pi, math.pi], (self.size, 1))
-        assert self.seen is not None
-        return np.stack([self.seen.min(axis=0) / 2, self.seen.max(axis=0) * 2], axis=1) / NM
+        assert self.well_descriptors is not None
+        xi = self.well_descriptors / NM
+        return np.stack([xi.min(axis=0) / 2, xi.max(axis=0) * 2], axis=1)
 
 
 def load_source(
@@ -120,7 +130,7 @@ def load_source(
     return source
 
 
-def advise(bias: str) -> None:
+def warn_if_crossing(bias: str) -> None:
     if bias == "crossing":
         log.warning("This bias is for crossing, not for reweighting; for that give `bias` sampling")
 
@@ -149,8 +159,8 @@ def _stored(folder: Path, bias: Bias) -> Source:
         return Source(bias, ("dihedral",) * len(descriptor.atoms), place)
     with reading(path) as (meta, arrays):
         labels = tuple(str(name) for name, _ in zip(meta["labels"], descriptor.atoms, strict=True))
-        walls = DistanceRestraint.from_json(meta["walls"]) if meta.get("walls") else None
+        restraint = DistanceRestraint.from_json(meta["walls"]) if meta.get("walls") else None
         frames = np.concatenate([arrays["reactant"], arrays["product"]]).astype(float)
-        routes = Routes(frames.reshape(len(frames), len(place), 3) / NM)
-        seen = descriptor.at(frames).value
-        return Source(bias, labels, place, walls, seen, routes, meta.get("molecule"))
+        chains = Chains(frames.reshape(len(frames), len(place), 3) / NM)
+        xi = descriptor.at(frames).value
+        return Source(bias, labels, place, restraint, xi, chains, meta.get("molecule"))

@@ -48,15 +48,15 @@ def reweight(
     flat = load_flat_bias(folder)
     source = load_source(folder, "sampling" if flat else "crossing", atoms, topology)
     case, B = load_case(folder), _numbers(energies, "energies") / KJ
-    xi = _descriptors(source, _numbers(frames, "frames"), box)
+    xi, warnings = _descriptors(source, _numbers(frames, "frames"), box)
     if B.shape != (len(xi),):
         raise InputError(f"there are {len(xi)} frames; give `energies` one number for each")
     if len(B) < 2:
         raise InputError("there are too few frames for an error; give a whole trajectory")
 
-    kT, warnings = KB * (temperature or case.system.dynamics.temperature), []
+    kT = KB * (temperature or case.system.dynamics.temperature)
     ours = (in_pieces(bias.f.energy, xi) for bias in (source.bias, load_bias(folder)))
-    if not any(_agrees((B - energy) / kT, bool(source.walls)) for energy in ours):
+    if not any(_agrees((B - energy) / kT, bool(source.restraint)) for energy in ours):
         warnings.append(
             "the `energies` are not the run's bias at these `frames`: give those of the bias "
             "alone, in kJ/mol, and check the order of the frames, `atoms` and `box`"
@@ -84,12 +84,12 @@ def _numbers(given: Any, name: str) -> np.ndarray:
     return numbers
 
 
-def _descriptors(source: Source, frames: np.ndarray, box: Any) -> np.ndarray:
-    """ξ of each frame, in radians or Å."""
+def _descriptors(source: Source, frames: np.ndarray, box: Any) -> tuple[np.ndarray, list[str]]:
+    """ξ of each frame, in radians or Å, and any reason to distrust it."""
     if frames.ndim == 1 and source.size == 1:
         frames = frames[:, None]
     if frames.shape[1:] == (source.size,):
-        return np.angle(np.exp(1j * frames)) if source.periodic else NM * frames
+        return np.angle(np.exp(1j * frames)) if source.periodic else NM * frames, []
     if frames.shape[2:] != (3,) or frames.shape[1] <= max(source.place):
         raise InputError(
             f"`frames` has the shape {frames.shape}; give positions as (frames, at least "
@@ -97,9 +97,13 @@ def _descriptors(source: Source, frames: np.ndarray, box: Any) -> np.ndarray:
         )
     x = frames[:, source.place]
     if box is not None:
-        mend = source.whole().mended
-        x = np.array([mend(*pair) for pair in zip(x, _boxes(box, len(x)), strict=True)])
-    return in_pieces(lambda x: source.descriptor.at(x).value, NM * x.reshape(len(x), -1))
+        unwrap = source.unwrapper().unwrapped
+        x = np.array([unwrap(*pair) for pair in zip(x, _boxes(box, len(x)), strict=True)])
+    xi = in_pieces(lambda x: source.descriptor.at(x).value, NM * x.reshape(len(x), -1))
+    wrong = (
+        "the `frames` lack the molecule's bonds: check `atoms` or `topology`, `box` and the unit"
+    )
+    return xi, [] if source.has_bonds(x) else [wrong]
 
 
 def _boxes(box: Any, count: int) -> np.ndarray:
@@ -114,8 +118,8 @@ def _boxes(box: Any, count: int) -> np.ndarray:
     )
 
 
-def _agrees(excess: np.ndarray, walls: bool) -> bool:
+def _agrees(excess: np.ndarray, restrained: bool) -> bool:
     """Whether reported energies are ours, given their excess in kT. A constant is harmless, a
     table is a little off, and a reaction's restraints may add to some."""
     off = excess - np.median(excess)
-    return bool(np.quantile(-off if walls else abs(off), 0.995) < 0.25)
+    return bool(np.quantile(-off if restrained else abs(off), 0.995) < 0.25)

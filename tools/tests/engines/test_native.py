@@ -119,7 +119,7 @@ def test_exactly_straight_and_flat_molecules_keep_their_curvature(smiles):
 
 def test_a_lost_term_is_refused(monkeypatch):
     engine, positions = drawn(EVERY_TERM)
-    monkeypatch.setattr(mmff_tables, "_can_twist", lambda atom: atom.GetSymbol() == "C")
+    monkeypatch.setattr(mmff_tables, "_has_torsions", lambda atom: atom.GetSymbol() == "C")
     with pytest.raises(InputError, match="differs from RDKit's"):
         potential_of(engine, positions)
 

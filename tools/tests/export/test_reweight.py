@@ -98,6 +98,14 @@ def test_a_number_that_the_frames_do_not_support_is_withheld(run, caplog):
         assert reason in caplog.text and found.weights.sum() == pytest.approx(1)
 
 
+def test_a_bias_on_the_wrong_atoms_gives_no_number(run):
+    """Its energies agree with the frames, so only the bonds can tell."""
+    x = np.roll(trajectory(run)[0], 3, axis=1)  # the molecule is not where the export assumed
+    B = 4.184 * storage.load_flat_bias(run).energy(10 * x.reshape(len(x), -1))
+    found = reweight(run, x, B)
+    assert found.delta_f is None and "lack the molecule's bonds" in found.warnings[0]
+
+
 def test_one_reason_to_withhold_hides_no_other(run):
     _, xi, B = trajectory(run, stays=4, stay=5)
     reasons = " ".join(reweight(run, xi, B + 100 * (np.arange(len(B)) % 5 == 0)).warnings)
