@@ -9,9 +9,9 @@ import pytest
 from helpers import ROOT, TOOLS
 
 # Each may import only from itself and from those before it. "paper" is the top level.
-LAYERS = """paper paper_examples errors checks engines molecules dynamics case states analysis setup
-    runs training sampling export workflows figures scripting screening cli __main__ diffsim_tools
-    examples""".split()
+LAYERS = """paper paper_examples errors checks engines molecules dynamics network case states
+    analysis setup runs training sampling export workflows figures scripting screening cli
+    __main__ diffsim_tools examples""".split()
 
 # Nor may these use the following, though they come before: each is a module or a package.
 FILES_OF_RUNS = [f"runs.{name}" for name in ("files", "folders", "records", "storage")]
