@@ -31,8 +31,8 @@ from tempering import counted, tempered
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.free_energy import analyse
-from diffsim_tools.analysis.sides import Range, sides
-from diffsim_tools.analysis.surfaces import BINS, delta_f
+from diffsim_tools.analysis.sides import Range, delta_f, sides
+from diffsim_tools.analysis.surfaces import BINS
 from diffsim_tools.dynamics.integrators import STEP
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.storage import load_case
@@ -126,11 +126,11 @@ def step(share: str, seed: int, out: Path) -> None:
 
 
 def sides_in(folder: Path, basin: Range | None = None) -> Callable[[np.ndarray], np.ndarray]:
-    """The side of each row of descriptors, as `diffsim free-energy` judged it for that run."""
+    """The side of each row of descriptors, as `diffsim free-energy` defined it for that run."""
     case = load_case(folder)
     with np.load(folder / "samples.npz") as stored:
         xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
-    return sides(case, basin, xi, weights, KT)[0]
+    return sides(case, basin, xi, weights).of
 
 
 def tempering(name: str, seed: int, out: Path) -> None:

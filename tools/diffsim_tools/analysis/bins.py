@@ -45,6 +45,11 @@ class View:
         grid = np.meshgrid(*self.axes(bins), indexing="ij")
         return np.stack(grid, -1).reshape(-1, len(self.over))
 
+    def well_bins(self, bins: int) -> np.ndarray:
+        """The rows of `points` that are nearest to the two wells."""
+        means = np.array([well.mean[self.over] for well in self.case.system.wells])
+        return np.linalg.norm(self.points(bins) - means[:, None], axis=2).argmin(axis=1)
+
     def positions(self, bins: int) -> np.ndarray:
         """`points` as positions, for descriptors that are plain coordinates.
 

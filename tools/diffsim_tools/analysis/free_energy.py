@@ -18,11 +18,11 @@ from diffsim_tools.analysis.mixing import (
     overlap_warnings,
 )
 from diffsim_tools.analysis.samples import Samples, effective_count
-from diffsim_tools.analysis.sides import Range, left_out, sides, telling
-from diffsim_tools.analysis.surfaces import Grid, delta_f
+from diffsim_tools.analysis.sides import Range, delta_f, sides
+from diffsim_tools.analysis.surfaces import barriers, surface
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
-from diffsim_tools.states import NEITHER, States
+from diffsim_tools.states import NEITHER, States, differing
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class FreeEnergy:
     force_evaluations: int
     samples: Samples
     side: np.ndarray  # of each frame
-    grid: Grid
-    surface: np.ndarray  # F on that grid
+    view: View
+    surface: np.ndarray  # F over that
+    rough: np.ndarray  # the same, with the bins that have too few frames
     details: dict[str, Any]  # the rest of free_energy.json
 
     @property
@@ -69,18 +70,15 @@ def analyse(
     evaluations: int,
     over: Sequence[int] = (),
     basin: Range | None = None,
-    history: bool = True,
 ) -> FreeEnergy:
-    """`evaluations` were spent in all, on ABF too. The `history` of ΔF takes as long again."""
+    """`evaluations` were spent in all, on ABF too."""
     assert (record := gathered.record)
     ladder, states, size = gathered.hamiltonians, States.of_case(case), len(case.labels)
     unheated, kT = record.xi[:, :, ~ladder.hot].reshape(-1, size), ladder.kT
     discard, settled = equilibration(record, states)
-    samples, share = gathered.samples(discard), discard / len(record.B)
+    samples = gathered.samples(discard)
     try:
-        side_of, definition = sides(case, basin, samples.xi, samples.weights, kT)
-        every_side = side_of(record.xi.reshape(-1, size)).reshape(len(record.B), -1)
-        side = every_side[discard:].ravel()
+        side, _, definition, unvisited = sides(case, basin, samples.xi, samples.weights)
         found = samples.estimate(lambda weights: delta_f(weights, side, kT))
     except ArithmeticError as failure:
         raise InputError(
@@ -91,6 +89,7 @@ def analyse(
     warnings = (
         overlap_warnings(windows, samples) if windows else mixing_warnings(mixed, copies, settled)
     )
+    warnings += unvisited
     if (failed := mixed["failed_share"]) > 0.05:
         warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")
     if not found.error < (most := (1 if ladder.windows else WORST) * kT):
@@ -98,48 +97,55 @@ def analyse(
             f"the error is over {most:.2g} kcal/mol: sample for longer, or give more `ladders`"
         )
 
-    grid = Grid(View.of(case, unheated, over or telling(case)))
-    F = grid.surface(samples.xi, samples.weights, kT)
-    rough = grid.surface(samples.xi, samples.weights, kT, fewest=0)
+    differ = differing(case.system.wells)
+    main = [n for n in sorted(case.plane) if differ[n] or not case.molecule]
+    view = View.of(case, unheated, over or main)
+    F, rough = surface(view, samples.xi, samples.weights, kT)
+    forward, backward = (None, None) if warnings else barriers(view, rough, kT)
     details = {
         "basins": definition,
         "share_in_neither": float(samples.weights[side == NEITHER].sum()),
-        "surface_over": [case.labels[index] for index in grid.over],
-        "surface_leaves_out": [case.labels[n] for n in left_out(case, grid.over)],
-        **grid.barriers(F * np.nan if warnings else rough, kT),
+        "surface_over": [case.labels[index] for index in view.over],
+        "surface_leaves_out": [
+            case.labels[n] for n in np.flatnonzero(differ) if n not in view.over
+        ],
+        "barrier_forward": forward,
+        "barrier_backward": backward,
         "effective_samples": effective_count(samples.weights),
         "frames": len(side),
-        "discarded_share": share,
+        "discarded_share": discard / len(record.B),
         **mixed,
         "rungs": {"alpha": ladder.alpha.tolist(), "lambda": ladder.lam.tolist()},
         "umbrella_windows": len(ladder.lam) if ladder.windows else 0,
         "time_step": gathered.time_step,
         "failed_forces": int(gathered.copies.failures.sum()),
     }
-    early = (
-        _convergence(gathered, evaluations, every_side, share) if history and not warnings else []
-    )
-    details["convergence"] = early
-    numbers = found.value, float(found.error), found.interval
-    value, error, interval = (None,) * 3 if warnings else numbers
     return FreeEnergy(
-        value, error, interval, warnings, evaluations, samples, side, grid, F, details
+        delta_f=None if warnings else found.value,
+        delta_f_error=None if warnings else float(found.error),
+        delta_f_interval=None if warnings else found.interval,
+        warnings=warnings,
+        force_evaluations=evaluations,
+        samples=samples,
+        side=side,
+        view=view,
+        surface=F,
+        rough=rough,
+        details=details,
     )
 
 
-def _convergence(
-    gathered: ExchangeState, evaluations: int, side: np.ndarray, discard: float
-) -> list[dict[str, float]]:
-    """ΔF as it would have been, had the run stopped early. ABF would have cost as much."""
+def convergence(found: FreeEnergy, gathered: ExchangeState) -> list[dict[str, float]]:
+    """ΔF from the earlier frames alone, with the force evaluations that were spent by then."""
+    kept = (1 - found.details["discarded_share"]) * gathered.segments * gathered.segment_cost
     rows = []
-    for share in 1 / 8, 1 / 4, 1 / 2, 1:
-        end = math.ceil(share * len(side))
+    for share in [] if found.warnings else [1 / 8, 1 / 4, 1 / 2, 1]:
         try:
-            weights = gathered.samples(start := int(discard * end), end).weights
+            weights = found.samples.first(share).weights
         except ArithmeticError:  # so early, neighbours may not overlap: there was no number yet
             continue
-        value = delta_f(weights, side[start:end].ravel(), gathered.hamiltonians.kT)
+        value = delta_f(weights, found.side[: len(weights)], gathered.hamiltonians.kT)
         if math.isfinite(value):
-            saved = int((1 - share) * gathered.segments * gathered.segment_cost)
-            rows.append({"force_evaluations": evaluations - saved, "delta_f": value})
+            spent = found.force_evaluations - int((1 - share) * kept)
+            rows.append({"force_evaluations": spent, "delta_f": value})
     return rows

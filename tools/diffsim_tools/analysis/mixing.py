@@ -54,10 +54,10 @@ class ExchangeState:
         """A hot Hamiltonian needs the energy of each frame too."""
         return SEGMENT * (self.every + bool(self.hamiltonians.hot.any())) * self.copies.walker.size
 
-    def samples(self, start: int = 0, end: int | None = None) -> Samples:
-        """Those rounds of the record. A group has as many copies that began in either well."""
+    def samples(self, start: int = 0) -> Samples:
+        """The record from that round on. A group has as many copies that began in either well."""
         assert self.record
-        x, xi, U0, B = (part[start:end] for part in self.record[:4])
+        x, xi, U0, B = (part[start:] for part in self.record[:4])
         copy = np.broadcast_to(np.arange(B.shape[1])[:, None], B.shape).ravel()
         ladder, x, xi = self.hamiltonians, x.reshape(B.size, -1), xi.reshape(B.size, -1)
         if W := ladder.windows:  # all copies of these began alike

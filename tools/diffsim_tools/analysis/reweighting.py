@@ -8,8 +8,7 @@ import numpy as np
 from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import WORST, passages
 from diffsim_tools.analysis.samples import Samples, effective_count
-from diffsim_tools.analysis.sides import Range, sides
-from diffsim_tools.analysis.surfaces import delta_f
+from diffsim_tools.analysis.sides import Range, delta_f, sides
 from diffsim_tools.case import Case
 from diffsim_tools.states import PRODUCT, REACTANT
 
@@ -57,13 +56,12 @@ def reweighted(
     block = np.arange(len(B)) * BLOCKS // len(B)
     samples = Samples(np.empty((len(B), 0)), xi, B[None] / kT, block)
     weights = samples.weights
-    side_of, basins = sides(case, basin, xi, weights, kT)
-    side = side_of(xi)
+    side, _, basins, unvisited = sides(case, basin, xi, weights)
     found = samples.estimate(lambda weights: delta_f(weights, side, kT))
     crossings = _crossings(weights, side)
     fewest = min(effective_count(weights[side == well]) for well in (REACTANT, PRODUCT))
 
-    warnings = [*known]
+    warnings = [*known, *unvisited]
     if 0 < fewest < BLOCKS:  # so few frames can agree by chance, and make the error look small
         warnings.append(
             f"one side has only {fewest:.1f} effective frames: run for longer, under the bias for "

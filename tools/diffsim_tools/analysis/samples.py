@@ -3,10 +3,11 @@
 One jackknife gives the error of any function of them.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -90,6 +91,12 @@ class Samples:
             result[n], u = np.zeros(len(self.group)), self.u[:, self.group != n]
             result[n][self.group != n] = mbar.weights(u, mbar.solve(u, self.f))
         return result
+
+    def first(self, share: float) -> Self:
+        """That share of the frames, which are in the order of time."""
+        end = len(self.u) * math.ceil(share * len(self.group) / len(self.u))
+        x, xi, u, group = self.x[:end], self.xi[:end], self.u[:, :end], self.group[:end]
+        return replace(self, x=x, xi=xi, u=u, group=group, guess=self.f)
 
     def estimate(self, statistic: Callable[[np.ndarray], Any]) -> Estimate:
         """Any function of the weights. With each group left out in turn, MBAR is solved again."""

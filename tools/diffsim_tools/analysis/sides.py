@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors import wrap
-from diffsim_tools.analysis.bins import View
-from diffsim_tools.analysis.surfaces import Grid
+from diffsim_tools.analysis.basins import Clustering
+from diffsim_tools.analysis.samples import effective_count
 from diffsim_tools.case import Case
-from diffsim_tools.states import differing, progress
+from diffsim_tools.states import PRODUCT, REACTANT, SIDES, States
+
+VISITED = 50  # effective frames in a well, below which its state is not known
 
 
 class Range(NamedTuple):
@@ -20,46 +22,52 @@ class Range(NamedTuple):
     high: float
 
 
-def telling(case: Case) -> list[int]:
-    """The descriptors of the case's figures; of a molecule's, only those that really differ."""
-    plane, differ = sorted(set(case.plane)), differing(case.system.wells)
-    return [n for n in plane if differ[n] or not case.molecule] or plane
+class Sides(NamedTuple):
+    side: np.ndarray  # of each frame: REACTANT, PRODUCT or NEITHER
+    of: Callable[[np.ndarray], np.ndarray]  # the same for other rows of ξ
+    definition: str
+    warnings: list[str]
 
 
-def left_out(case: Case, over: list[int]) -> list[int]:
-    """The descriptors in which the wells differ, and that a surface `over` others does not show."""
-    return [int(n) for n in np.flatnonzero(differing(case.system.wells)) if n not in over]
-
-
-def sides(
-    case: Case, given: Range | None, xi: np.ndarray, weights: np.ndarray, kT: float
-) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
-    """The side of each row of ξ, and that definition in words.
-
-    A side is REACTANT (0 or False), PRODUCT (1 or True), or NEITHER in a third basin.
-    """
-    differ = np.flatnonzero(differing(case.system.wells))
+def sides(case: Case, given: Range | None, xi: np.ndarray, weights: np.ndarray) -> Sides:
+    """The `given` range and the rest, or else the states that hold the two wells."""
     if given:
-        index, low, high = given
+        return _of_range(case, given, xi)
+    wells = States.of_case(case)
+    numbers = ", ".join(str(n + 1) for n in wells.over)
+    definition = f"each is the state that holds its well, over the descriptors {numbers}"
+    warnings = [
+        f"the {name}'s well was hardly visited: sample for longer, or define the product by `basin`"
+        for name, inside in zip(SIDES, wells.inside(xi), strict=False)
+        if effective_count(weights[inside]) < VISITED
+    ]
 
-        def in_range(xi: np.ndarray) -> np.ndarray:
-            offset = xi[:, index] - (low + high) / 2
-            return np.abs(wrap(offset) if case.descriptor.periodic else offset) < (high - low) / 2
+    def nearer(xi: np.ndarray) -> np.ndarray:
+        return np.where(wells.progress(xi) > 0.5, PRODUCT, REACTANT)
 
-        return (
-            in_range,
-            f"the product is {low:g} < {case.labels[index]} < {high:g}; the reactant is the rest",
-        )
+    if warnings:  # that well has no state to find, and no ΔF is given
+        return Sides(nearer(xi), nearer, definition, warnings)
+    clustering = Clustering(case, xi, weights, wells.over)
+    side = clustering.basins.sides()[clustering.basins.label]
+    return Sides(side[clustering.point], lambda xi: side[clustering.nearest(xi)], definition, [])
 
-    symmetry = getattr(case.descriptor, "symmetry", None)
-    if not left_out(case, telling(case)) and (symmetry is None or (symmetry[differ] == 1).all()):
-        grid = Grid(View.of(case, xi, telling(case)))
-        owner, _ = grid.flood(grid.surface(xi, weights, kT, fewest=0), kT)
-        names = " and ".join(case.labels[index] for index in grid.over)
-        words = f"each is what floods first from its well, on the surface over {names}"
-        return lambda xi: owner[grid.locate(xi)], words
 
-    # No surface shows all that differs.
-    means, numbers = [w.mean for w in case.system.wells], ", ".join(str(n + 1) for n in differ)
-    words = f"each is what lies nearer to its well, in the descriptors {numbers}"
-    return lambda xi: progress(case.descriptor, xi, means, differ) > 0.5, words
+def _of_range(case: Case, given: Range, xi: np.ndarray) -> Sides:
+    index, low, high = given
+
+    def in_range(xi: np.ndarray) -> np.ndarray:
+        offset = xi[:, index] - (low + high) / 2
+        inside = np.abs(wrap(offset) if case.descriptor.periodic else offset) < (high - low) / 2
+        return np.where(inside, PRODUCT, REACTANT)
+
+    definition = (
+        f"the product is {low:g} < {case.labels[index]} < {high:g}; the reactant is the rest"
+    )
+    return Sides(in_range(xi), in_range, definition, [])
+
+
+def delta_f(weights: np.ndarray, side: np.ndarray, kT: float) -> float:
+    """F(product) − F(reactant), from each frame's `side`; infinite if either has no weight."""
+    reactant, product = (weights[side == well].sum() for well in (REACTANT, PRODUCT))
+    with np.errstate(divide="ignore"):
+        return float(kT * (np.log(reactant) - np.log(product)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from descriptors import difference
-from diffsim_tools.analysis.basins import find_basins
+from diffsim_tools.analysis.basins import Clustering
 from diffsim_tools.analysis.free_energy import FreeEnergy
 from diffsim_tools.case import Case
 from diffsim_tools.states import SIDES, widths
@@ -19,18 +19,19 @@ def state_table(
     samples = found.samples
     if found.warnings:
         return [], samples.x[:0]
-    basins = find_basins(case, samples, np.arange(len(case.labels)))
+    clustering = Clustering(case, samples.xi, samples.weights, np.arange(len(case.labels)))
+    label, centres = clustering.basins.label[clustering.point], clustering.centres
 
     def populations(weights: np.ndarray) -> np.ndarray:
-        return np.bincount(basins.label, weights, len(basins.bottom))
+        return np.bincount(label, weights, len(centres))
 
     free = samples.estimate(lambda w: kT * np.log(populations(w)[0] / populations(w)))
     held, rows = populations(samples.weights), []
-    apart = np.abs(difference(case.descriptor, basins.centre, basins.centre[0]))
+    apart = np.abs(difference(case.descriptor, centres, centres[0]))
     differs = apart > 2 * widths(case.system.wells)
     order = np.argsort(-held)
     for number, n in enumerate(order, 1):
-        inside = basins.label == n
+        inside = label == n
         on_sides = np.bincount(found.side[inside].astype(int), samples.weights[inside], 3)
         known = bool(free.error[n] < kT)  # or else its frames are of one or two walkers
         row = {
@@ -40,8 +41,8 @@ def state_table(
             "population": float(held[n]) if known else None,
             "free_energy": float(free.value[n]) if known else None,
             "free_energy_error": float(free.error[n]) if known else None,
-            "descriptors": basins.centre[n].tolist(),
+            "descriptors": centres[n].tolist(),
             "differs_from_reactant_in": np.flatnonzero(differs[n]).tolist(),
         }
         rows.append(row)
-    return rows, samples.x[basins.bottom[order]]
+    return rows, samples.x[clustering.frames[order]]

@@ -7,11 +7,11 @@ from typing import IO, Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import ndimage
 
 from descriptors import Coordinates, Selection, difference, wrap
 from diffsim import Well
 from diffsim_tools.analysis.bins import View, in_pieces
+from diffsim_tools.analysis.surfaces import barriers
 from diffsim_tools.case import Case
 from diffsim_tools.figures.labels import name_axis
 from diffsim_tools.runs.files import atomic
@@ -56,19 +56,10 @@ def sliced(view: View, potential: Potential) -> np.ndarray:
 
 def energy_range(view: View, U: np.ndarray) -> tuple[float, float]:
     """The part of a slice worth showing: from the lower well up to twice the barrier."""
-    axes = np.array(view.axes(POINTS))
-    reactant, product = (
-        tuple(np.abs(axes - w.mean[view.over, None]).argmin(axis=1)) for w in view.case.system.wells
-    )
-    # Flood the slice, and find by bisection the level at which the two wells join.
-    levels = np.sort(U[np.isfinite(U)])
-    dry, wet = 0, len(levels) - 1
-    while wet - dry > 1:
-        middle = (dry + wet) // 2
-        lakes = ndimage.label(U <= levels[middle])[0]
-        dry, wet = (dry, middle) if lakes[reactant] == lakes[product] != 0 else (middle, wet)
-    low = float(np.fmin(U[reactant], U[product]))
-    return low, low + max(2 * (levels[wet] - low), 5 * KB * view.case.system.dynamics.temperature)
+    low = float(np.nanmin(U.ravel()[view.well_bins(POINTS)]))
+    kT = KB * view.case.system.dynamics.temperature
+    barrier = max(height or 0 for height in barriers(view, U, kT))
+    return low, low + max(2 * barrier, 5 * kT)
 
 
 def draw_contours(ax: Any, view: View) -> None:

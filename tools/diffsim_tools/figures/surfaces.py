@@ -18,11 +18,13 @@ def surface_figure(found: FreeEnergy, title: str = "Free energy") -> Figure:
     figure, ax = panels(1)
     title += ":\nPOORLY SAMPLED" if found.warnings else ""
     # Up to half again the barrier: a few far higher bins would wash out the wells.
-    top = min(
-        float(np.nanmax(found.surface, initial=1)),
-        1.5 * max(found.details["barrier_forward"] or np.inf, 5),
-    )
-    draw_map(ax, found.grid.view, found.surface, title, "F (kcal/mol)", vmin=0, vmax=top)
+    top = min(np.nanmax(found.rough), 1.5 * max(found.details["barrier_forward"] or np.inf, 5))
+    view, scale = found.view, {"vmin": 0, "vmax": top}
+    if len(view.over) == 2:  # bins with too few frames are drawn faintly
+        ax.pcolormesh(*view.edges(len(found.rough)), found.rough.T, alpha=0.3, **scale)
+    else:
+        ax.plot(*view.axes(len(found.rough)), found.rough, ".", color="0.7", markersize=3)
+    draw_map(ax, view, found.surface, title, "F (kcal/mol)", **scale)
     return figure
 
 

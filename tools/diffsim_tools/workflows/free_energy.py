@@ -13,7 +13,7 @@ import numpy as np
 
 from bias import Bias
 from diffsim import System
-from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
+from diffsim_tools.analysis.free_energy import FreeEnergy, analyse, convergence
 from diffsim_tools.analysis.sides import Range
 from diffsim_tools.analysis.surfaces import BINS
 from diffsim_tools.case import Case
@@ -96,6 +96,7 @@ def find_free_energy(
             "tolerance": tolerance,
             "converged": found.within(tolerance),
             **found.details,
+            "convergence": convergence(found, exchange.state),
             **write_states(folder, case, found, temperature),
             "force_evaluations": found.force_evaluations,
             "seconds": time.perf_counter() - started,
@@ -190,7 +191,7 @@ def basin_range(case: Case, words: Sequence[Any]) -> Range:
 
 
 def _surface_rows(found: FreeEnergy) -> list[dict[str, Any]]:
-    columns, points = found.grid.view.headings(), found.grid.view.points(BINS).round(6)
+    columns, points = found.view.headings(), found.view.points(BINS).round(6)
     heading = "F (kcal/mol)" + (" POORLY SAMPLED" if found.warnings else "")
     return [
         {**dict(zip(columns, point, strict=True)), heading: "" if np.isnan(f) else f"{f:.4f}"}

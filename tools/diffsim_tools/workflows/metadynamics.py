@@ -10,7 +10,8 @@ import numpy as np
 
 from diffsim import Settings
 from diffsim_tools.analysis.bins import View, in_pieces
-from diffsim_tools.analysis.surfaces import BINS, Grid, delta_f
+from diffsim_tools.analysis.sides import delta_f
+from diffsim_tools.analysis.surfaces import BINS, basins_of, surface
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
 from diffsim_tools.runs import files, storage
@@ -50,11 +51,11 @@ def compare(
 ) -> Comparison:
     """Write metadynamics.json into a folder that has samples.npz."""
     case, bias = comparable_case(folder), storage.load_bias(folder)
-    grid = Grid(view := View.of(case))
+    view = View.of(case)
     with files.reading(folder / "samples.npz") as (ours, samples):
         temperature, kT = ours["temperature"], KB * ours["temperature"]
         xi = in_pieces(lambda x: case.descriptor.at(x).value, samples["positions"])
-        reweighted = grid.surface(xi, samples["weights"], kT)
+        reweighted = surface(view, xi, samples["weights"], kT)[0]
 
     segments = math.ceil(nanoseconds * 1e6 / (RUNS * WALKERS) / SEGMENT)
     with locked(folder), machine.pool(RUNS) as map:
@@ -66,7 +67,9 @@ def compare(
         journal.discard()
     F = -kT * np.log(_probabilities(history, kT))
     F -= F.min()
-    side = grid.flood(F, kT)[0]
+    if not (basins := basins_of(view, F, kT)):
+        raise InputError("both wells are in one bin of the surface; give a run of two conformers")
+    side = basins.sides()[basins.label]
 
     def difference(part: np.ndarray) -> float:
         return delta_f(_probabilities(part, kT).ravel(), side, kT)

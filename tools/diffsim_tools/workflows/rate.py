@@ -139,7 +139,7 @@ def _sample(job: Job, tolerance: float, progress: Progress) -> tuple[FreeEnergy,
         goal,
         exchange,
         driver,
-        lambda: analyse(job.case, exchange.state, driver.evaluations, history=False),
+        lambda: analyse(job.case, exchange.state, driver.evaluations),
     )
     driver.close()
     return found, sampling

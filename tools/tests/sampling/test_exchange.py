@@ -1,13 +1,14 @@
 """Hamiltonian replica exchange, also with another program, whose forces may fail."""
 
 import numpy as np
+import pytest
 from barriers import Bond, Curve, FailsWhenTorn, exchange_under, on_a_line, stretching
 from helpers import grid_bias, model_points
 from numpy.testing import assert_allclose
 
 from bias import Bias
 from diffsim_tools import check_derivatives
-from diffsim_tools.analysis.free_energy import analyse
+from diffsim_tools.analysis.free_energy import analyse, convergence
 from diffsim_tools.analysis.samples import Hamiltonians
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.exchange import Scaled, swap
@@ -50,5 +51,6 @@ def test_an_earlier_stop_would_have_saved_only_its_share_of_the_exchange():
     Driver().run(exchange)
     found = analyse(case, exchange.state, 1000 + exchange.evaluations)  # as after ABF
     assert abs(found.delta_f) < 4 * found.delta_f_error
-    half, whole = (row["force_evaluations"] for row in found.details["convergence"][-2:])
-    assert (half, whole) == (1000 + 64 * 1600, 1000 + 64 * 3200)
+    half, whole = (row["force_evaluations"] for row in convergence(found, exchange.state)[-2:])
+    kept = 64 * 3200 * (1 - found.details["discarded_share"])
+    assert whole == 1000 + 64 * 3200 and whole - half == pytest.approx(kept / 2, abs=1)
