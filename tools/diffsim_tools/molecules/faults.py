@@ -46,7 +46,8 @@ def check_geometry(path: Path, atoms: Sequence[Atom], graph: Graph, xyz: np.ndar
             raise InputError(
                 f"{path} is a flat 2D drawing; give a 3D conformer, as from RDKit's EmbedMolecule"
             )
-    if (count := sum(a.element == "H" for a in itertools.compress(atoms, ~xyz.any(axis=1)))) > 1:
+    at_origin: list[int] = np.flatnonzero(~xyz.any(axis=1)).tolist()
+    if (count := sum(atoms[n].element == "H" for n in at_origin)) > 1:
         raise InputError(
             f"{count} hydrogens of {path} have no coordinates, as all are at 0, 0, 0; "
             f"remove them and {ADD_HYDROGENS}"

@@ -111,7 +111,7 @@ def _pdb(path: Path, text: str, model: int) -> Structure:
 
 
 def _mmcif(path: Path, text: str, model: int) -> Structure:
-    block = next(parse_cif(io.StringIO("\n".join(filled_lines(text)))))
+    block: Any = next(parse_cif(io.StringIO("\n".join(filled_lines(text)))))
     if "_atom_site.cartn_x" not in block:
         raise InputError(
             f"{path} has no _atom_site.Cartn_x, so it is a crystal's or a dictionary's CIF and not "
@@ -128,7 +128,7 @@ def _mmcif(path: Path, text: str, model: int) -> Structure:
     models = list(dict.fromkeys(numbers))
     rows = _first_locations(
         (n, (site(n, "asym_id"), site(n, "seq_id"), site(n, "pdb_ins_code")), site(n, "alt_id"))
-        for n in np.flatnonzero(np.array(numbers) == chosen(path, models, model))
+        for n in np.flatnonzero(np.array(numbers) == chosen(path, models, model)).tolist()
     )
     atoms = _atoms(
         (site(n, "atom_id"), site(n, "type_symbol"), site(n, "comp_id") or "MOL", residue)
