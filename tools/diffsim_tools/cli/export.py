@@ -43,13 +43,8 @@ def main(argv: Sequence[str] | None) -> None:
     write = export_plumed if options.plumed else export_openmm
     atoms = None if options.atoms is None else _indices(options.atoms)
     which = {"bias": options.bias, "atoms": atoms, "topology": options.topology}
-    write(
-        options.run,
-        options.plumed or options.openmm,
-        options.form,
-        bool(options.overwrite),
-        **which,
-    )
+    path = options.plumed or options.openmm
+    write(options.run, path, options.form, bool(options.overwrite), **which)
 
 
 def _indices(numbers: str) -> list[int]:

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from diffsim_tools.engines.worker_calculator import parts_of
-from diffsim_tools.errors import InputError, require
+from diffsim_tools.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ def atoms_for(parts: Sequence[Any], numbers: Sequence[int], charge: int, multipl
     """Learned potentials look in `info`. Others add up the atoms' charges and moments, and some
     truncate the sum, so each atom gets a whole number: the heaviest first."""
     info = {"charge": charge, "spin": multiplicity}
-    atoms = require("ase", "xtb").Atoms(numbers=numbers, info=info)
+    atoms = Atoms(numbers=numbers, info=info)
     heaviest = np.argsort(np.negative(numbers), kind="stable")
 
     def shared(total: int) -> np.ndarray:

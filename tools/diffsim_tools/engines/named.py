@@ -5,6 +5,9 @@ import importlib
 import re
 from typing import Any
 
+from ase import Atoms
+from ase.calculators import calculator as registry
+
 from diffsim_tools.errors import InputError, brief, require
 
 GFN2 = "gfn2-xtb"
@@ -18,12 +21,10 @@ def named_calculator(name: Any) -> Any:
     method, _, solvent = name.lower().partition(":")
     if method == GFN2:
         return _solvated(solvent) if solvent else GFN2
-    if not (parts := re.fullmatch(r"([\w.]+)(?::(\w+))?(\(.*\))?", name.strip())):
+    parts = re.fullmatch(r"([\w.]+)(?::(\w+))?(\(.*\))?", name.strip())
+    if not parts or not (parts[2] or parts[1].lower() in registry.names):
         raise InputError(f"the calculator {name!r} is not known; give {FORMS}")
     module, attribute, call = parts.groups()
-    registry = require("ase.calculators.calculator", "xtb")
-    if not attribute and module.lower() not in registry.names:
-        raise InputError(f"the calculator {name!r} is not known; give {FORMS}")
     arguments, keywords = _literals(call or "()")
     try:
         if attribute:
@@ -54,10 +55,10 @@ def _literals(call: str) -> tuple[list[Any], dict[Any, Any]]:
 
 def _solvated(solvent: str) -> Any:
     """In the continuum model ALPB (Ehlert, Stahn, Spicher and Grimme, 2021)."""
-    atoms, TBLite = require("ase", "xtb").Atoms("He"), require("tblite.ase", "xtb").TBLite
+    TBLite = require("tblite.ase", "xtb").TBLite
     settings = {"method": "GFN2-xTB", "solvation": ("alpb", solvent), "verbosity": 0}
     try:
-        TBLite(**settings).get_potential_energy(atoms)  # only a calculation checks the name
+        TBLite(**settings).get_potential_energy(Atoms("He"))  # only a calculation checks the name
     except Exception as error:
         raise InputError(
             f"GFN2-xTB has no solvent {solvent!r}; give one such as water, methanol, dmso, "

@@ -34,9 +34,9 @@ def checked(text: str, source: object) -> ElementTree.Element:
     try:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
-        cut = "<System" in text and "</System>" not in text
-        cause = "is truncated" if cut else f"is not well-formed XML ({brief(error)})"
-        raise InputError(f"{source} {cause}; serialise the System again") from error
+        raise InputError(
+            f"{source} is truncated, or is not XML ({brief(error)}); serialise the System again"
+        ) from error
     if root.tag != "System" or root.get("type") != "System":
         raise InputError(
             f"{source} holds an XML <{root.tag[:40]}>, not a System; create the System in OpenMM, "
@@ -59,13 +59,10 @@ def _check(element: ElementTree.Element, source: object, is_root: bool) -> None:
         raise InputError(f"{source} has XML names that OpenMM never writes; serialise it again")
     kind = element.get("type", "0")  # some forces number the types of their particles
     if not (is_root or kind in ALLOWED or re.fullmatch(r"-?[0-9]+", kind)):
-        if kind == "PythonForce":
-            cause = "which is program code, and no input file may run code"
-        elif "Barostat" in kind:
-            cause = "which needs a periodic box"
-        else:
-            cause = "which is not among the forces that are accepted"
-        raise InputError(f"{source} holds a {kind[:60]}, {cause}; create the System without it")
+        raise InputError(
+            f"{source} holds a {kind[:60]}, which is program code or else is not implemented; "
+            "create the System without it"
+        )
     element.text = element.tail = None
     for name, value in element.items():  # a formula may run over several lines
         element.set(name, re.sub(r"\s", " ", value))

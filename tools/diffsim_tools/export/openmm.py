@@ -28,7 +28,7 @@ def openmm_force(
     atoms: Sequence[int] | None = None,
     topology: Any = None,
 ) -> Any:
-    """The bias for "crossing" or for "sampling", and any walls, as one Force.
+    """The bias for "crossing" or for "sampling", and any restraints, as one Force.
 
     It acts on the System's first atoms, unless `atoms` gives the index of each of the run's, from
     0, or the molecule is to be found in a `topology`: OpenMM's, or a file.

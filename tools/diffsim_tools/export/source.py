@@ -29,10 +29,10 @@ class Source:
     bias: Bias
     labels: tuple[str, ...]  # one for each descriptor
     place: list[int]  # of each of the run's atoms in the user's system
-    restraint: DistanceRestraint | None = None  # of a reaction
-    well_descriptors: np.ndarray | None = None  # (frames, descriptors), in Å or radians
-    chains: Chains | None = None
-    molecule: dict[str, Any] | None = None  # as it is stored
+    restraint: DistanceRestraint | None  # of a reaction
+    well_descriptors: np.ndarray  # (frames, descriptors), in Å or radians
+    chains: Chains
+    molecule: dict[str, Any] | None  # as it is stored
 
     @property
     def descriptor(self) -> Any:
@@ -55,8 +55,7 @@ class Source:
 
     def chains_of(self, atoms: Sequence[int]) -> list[list[int]]:
         """A chain for each vector of a dihedral or a distance; see periodic.py."""
-        pairs = itertools.pairwise(atoms)
-        return [self.chains.between(*pair) if self.chains else list(pair) for pair in pairs]
+        return [self.chains.between(*pair) for pair in itertools.pairwise(atoms)]
 
     def is_direct(self, atoms: Sequence[int]) -> bool:
         return all(len(chain) == 2 for chain in self.chains_of(atoms))
@@ -71,7 +70,7 @@ class Source:
         return all(
             np.median(np.linalg.norm(positions[:, i] - positions[:, j], axis=1)) < 1.1 * BONDED
             for i, j in pairs
-            if self.chains and self.chains.bonded[i, j]
+            if self.chains.bonded[i, j]
         )
 
     def placed(self, atoms: Sequence[int]) -> list[int]:
@@ -105,10 +104,9 @@ class Source:
         return self.restraint.f.W, self.restraint.f.limits / NM, KJ * NM**2 * self.restraint.f.k / 2
 
     def ranges(self) -> np.ndarray:
-        """(descriptors, 2): a full turn, or from half the least distance to twice the most."""
+        """(descriptors, 2): the whole circle, or from half the least distance to twice the most."""
         if self.periodic:
             return np.tile([-math.pi, math.pi], (self.size, 1))
-        assert self.well_descriptors is not None
         xi = self.well_descriptors / NM
         return np.stack([xi.min(axis=0) / 2, xi.max(axis=0) * 2], axis=1)
 
@@ -155,8 +153,6 @@ def _stored(folder: Path, bias: Bias) -> Source:
     if not isinstance(descriptor, Dihedrals | Distances):
         raise InputError(f"{folder} is a model potential with no atoms; export a molecule's run")
     place = list(range(descriptor.atom_count))
-    if descriptor.periodic and not path.exists():  # only a reaction needs more than its bias
-        return Source(bias, ("dihedral",) * len(descriptor.atoms), place)
     with reading(path) as (meta, arrays):
         labels = tuple(str(name) for name, _ in zip(meta["labels"], descriptor.atoms, strict=True))
         restraint = DistanceRestraint.from_json(meta["walls"]) if meta.get("walls") else None

@@ -127,16 +127,16 @@ class BondGraph:
         ]
 
     def rigid_dihedrals(
-        self, wells: Sequence[Well], route: np.ndarray | None, apart: float
+        self, wells: Sequence[Well], path: np.ndarray | None, apart: float
     ) -> Dihedrals | None:
         """Those of stereocentres and peptide bonds, unless the wells are further `apart` in them,
-        as when a centre turns flat, or the `route` flips them."""
+        as when a centre becomes planar, or the reaction `path` flips them."""
         count = len(self.elements)
 
         def alike(row: list[int]) -> bool:
             xi = Dihedrals([row], count)
             a, b = (mean_of(xi, xi.at(well.frames).value) for well in wells)
-            passed = b if route is None else xi.at(route).value
+            passed = b if path is None else xi.at(path).value
             return bool(np.abs(wrap(a - b)) < apart and np.cos(a - passed).min() > 0)
 
         rows = list(

@@ -66,7 +66,7 @@ class Graph(NamedTuple):
 def symmetry_classes(elements: Sequence[str], neighbours: Sequence[Sequence[int]]) -> list[int]:
     """A number for each atom, shared by those that element and surroundings cannot tell apart."""
     kind: list[Any] = list(elements)
-    while True:  # split each kind of atom by the kinds of its neighbours, until none splits
+    while True:  # colour refinement: split each class by its neighbours' classes, until none splits
         keys = [(kind[i], *sorted(kind[n] for n in near)) for i, near in enumerate(neighbours)]
         number = {key: n for n, key in enumerate(sorted(set(keys)))}
         if len(number) == len(set(kind)):
@@ -123,7 +123,7 @@ def _cheapest(
     options: Callable[[int, dict[int, int]], list[int]],
     cost: Cost,
 ) -> dict[int, int] | None:
-    """Place the atoms in turn, trying the cheapest first and dropping what cannot win."""
+    """Branch and bound: place the atoms in order, the cheapest option first."""
     best, least, stack = None, math.inf, [(0.0, start)]
     for _ in range(MOST_TRIALS):
         if not stack:
@@ -146,7 +146,7 @@ def same_names(wanted: Sequence[str], given: Sequence[str]) -> Cost:
 
 
 def least_change(graph: Graph, reference: np.ndarray, xyz: np.ndarray) -> Cost:
-    """Keep each atom's and allene's handedness, and then turn the bonds as little as possible."""
+    """Keep each atom's and allene's handedness, and then rotate the bonds as little as possible."""
     near, corners = graph.neighbours, graph.handed()
     chains = ((i, j, k, m) for j, k in graph.bonds for i in near[j] for m in near[k])
     rows = [*corners, *(chain for chain in chains if len(set(chain)) == 4)]
@@ -169,8 +169,10 @@ def least_change(graph: Graph, reference: np.ndarray, xyz: np.ndarray) -> Cost:
                 after = dihedral(*(place[other] for other in rows[n]))
                 if n < len(corners):
                     total += MIRRORED * (before[n] * after < 0)
-                elif math.isfinite(turn := after - before[n]):  # a straight chain has no dihedral
-                    total += 1 - math.cos(turn)
+                elif math.isfinite(
+                    rotation := after - before[n]
+                ):  # a straight chain has no dihedral
+                    total += 1 - math.cos(rotation)
         return total
 
     return cost

@@ -88,7 +88,7 @@ def product_positions(
 ) -> np.ndarray:
     """The product's positions in the order of `molecule`, which is that `of` the reactant's file.
 
-    The file's names or order are kept if they can be: a ring turned by 180° may be what is meant.
+    The file's names or order are kept if they can be: a ring rotated by 180° may be what is meant.
     """
     graph, path, xyz = BondGraph(molecule), product.path, product.positions
     wanted, x = Graph(graph.elements, graph.bonds), molecule.positions.reshape(-1, 3)
@@ -109,7 +109,7 @@ def product_positions(
         faults.check_lengths(path, molecule.atoms, graph.lengths, xyz)
     elif perceive_bonds(wanted.elements, xyz) != graph.bonds:
         return xyz
-    # Two like groups with their names swapped would pass for a rotation that can never happen.
+    # Equivalent groups with swapped names would pass for a rotation that can never happen.
     if not kept or _inverted(graph, x, xyz):
         best = match(wanted, wanted, least_change(wanted, x, xyz))
         xyz = xyz[best] if best else xyz
@@ -137,13 +137,13 @@ def _reacting_atoms(
     if product.elements == wanted.elements:
         if not order or keep_order or given == wanted:
             return in_order
-        # Two conformers, or a reaction that gives the same molecule again, as a proton's hop can.
+        # Two conformers, or a degenerate reaction, as a proton transfer can be.
         # It is that if the matched structures are one conformer, or further apart than as listed.
         moves = (superposed(xyz[each], x) - (x - x.mean(axis=0)) for each in (order, in_order))
         matched, listed = (np.linalg.norm(move) / len(x) ** 0.5 for move in moves)
         both = f"{of} and {product.path} are one molecule in two atom orders"
         if matched < ALIKE or listed < matched:
-            log.info(f"{both}, which is taken for a reaction between like structures")
+            log.info(f"{both}, which is taken for a reaction between equivalent structures")
             return in_order
         log.info(f"{both}; for a reaction from the one order to the other, set `keep_order`")
     if order:
@@ -188,11 +188,11 @@ def relaxed_pair(molecule: Molecule, given: np.ndarray) -> np.ndarray:
                 f"the {end} relaxes to the other chirality at {molecule.atoms[min(centres)]}; "
                 "give a 3D structure that is nearer to a minimum"
             )
-    return minima if molecule.reactive else _same_hands(BondGraph(molecule), minima)
+    return minima if molecule.reactive else _same_handedness(BondGraph(molecule), minima)
 
 
-def _same_hands(graph: BondGraph, minima: np.ndarray) -> np.ndarray:
-    """In a mirror image, the hydrogens of a CH₂ or CH₃ are in an order that no turn can reach."""
+def _same_handedness(graph: BondGraph, minima: np.ndarray) -> np.ndarray:
+    """A mirror image has the hydrogens of a CH₂ or CH₃ in an order that no rotation can reach."""
     product = minima[1].reshape(-1, 3)
     for centre, near in enumerate(graph.neighbours):
         hydrogens = [n for n in near if graph.elements[n] == "H"][:2]

@@ -34,7 +34,7 @@ SECTIONS = re.compile(
     |SOLVENT_POINTERS|ATOMS_PER_MOLECULE|BOX_DIMENSIONS""",
     re.VERBOSE,
 )
-IGNORED_TERMS = {  # sections that OpenMM would pass over without a word
+IGNORED_TERMS = {  # sections that OpenMM silently ignores
     "AMOEBA_": "AMOEBA terms",
     "POL_GAUSS": "polarisable Gaussian multipoles",
     "LES_": "the copies of locally enhanced sampling",

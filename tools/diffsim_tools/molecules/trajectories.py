@@ -21,10 +21,10 @@ def _short_names(molecule: Molecule) -> list[str]:
     return [f"{atom.element}{next(counters[atom.element])}" for atom in atoms]
 
 
-def pdb_text(molecule: Molecule, film: np.ndarray) -> str:
-    """Frames as PDB models, each turned to fit the one before so that the molecule stays put."""
+def pdb_text(molecule: Molecule, frames: np.ndarray) -> str:
+    """Frames as PDB models, each superposed on the one before, so that the molecule stays put."""
     lines, previous, names = [], None, _short_names(molecule)
-    for model, frame in enumerate(film.reshape(len(film), -1, 3).astype(float), 1):
+    for model, frame in enumerate(frames.reshape(len(frames), -1, 3).astype(float), 1):
         frame = frame - frame.mean(axis=0) if previous is None else superposed(frame, previous)
         previous = frame
         lines.append(f"MODEL     {model:4d}")
@@ -35,6 +35,6 @@ def pdb_text(molecule: Molecule, film: np.ndarray) -> str:
             line += f"{x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          {atom.element.upper():>2.2}"
             lines.append("".join(c if " " <= c <= "~" else "_" for c in line))  # keep the columns
         lines.append("ENDMDL")
-    first, last = (BondGraph(replace(molecule, positions=x)).bonds for x in film[[0, -1]])
+    first, last = (BondGraph(replace(molecule, positions=x)).bonds for x in frames[[0, -1]])
     lines += [f"CONECT{i + 1:5d}{j + 1:5d}" for i, j in first if (i, j) in last]  # those that hold
     return "\n".join([*lines, "END", ""])

@@ -32,7 +32,7 @@ openmm = pytest.importorskip("openmm")
 ALANINE = FIXTURES / "format1" / "alanine"
 VAST = 990 * np.eye(3)  # boxes are in Å
 TRICLINIC = np.array([[12.0, 0, 0], [-4, 11.5, 0], [5, 3, 11]])  # under twice the molecule's length
-HOSTILE = ["a\nPRINT FILE=stolen", "b ... {", "c #$(x) ENDPLUMED", "é\r", "e"]
+HOSTILE = ["a\nPRINT FILE=stolen", "b ... {", "c #$(x) ENDPLUMED", "é\r", *"efgh"]
 PAIRS = [(1, 8), (6, 16), (5, 17)]
 # Of the frames, some are past the first two walls, none is near the third, and
 # the last two are of the other kinds.
@@ -179,7 +179,6 @@ def test_openmm_table(name, save, tmp_path, frames, caplog):
 def test_the_default_network_of_eight_dihedrals_is_not_too_large(save, tmp_path):
     eight = Dihedrals([range(n, n + 4) for n in range(8)], 22)
     save(untrained_bias(SimpleNamespace(descriptor=eight, labels=range(8)), seed=0))
-    (tmp_path / "system.npz").unlink()
     assert openmm_force(tmp_path, "network").getEnergyFunction() == "part0+part1+part2"
 
 
@@ -192,7 +191,6 @@ def test_the_network_form_holds_far_from_the_wells(save, tmp_path, frames):
 
 def test_a_bias_of_another_kind_runs_in_python_alone(save, tmp_path, frames):
     U = save(Bias(rough(GaussianGrid(-4, 4, 9, 1)), Dihedrals(DIHEDRALS[:2], 22)))
-    (tmp_path / "system.npz").unlink()
     assert_matches(U, frames, *in_openmm(openmm_force(tmp_path), frames))
     with pytest.raises(InputError, match="cannot hold a GaussianGrid"):
         openmm_force(tmp_path, "network")
