@@ -55,6 +55,7 @@ class Case:
     molecule: Molecule | None = None
     distance_restraint: DistanceRestraint | None = None  # of a reaction; part of `system.potential`
     search: SaddleSearch = SaddleSearch()
+    one_way: bool = False  # whether replicas only go from the reactant to the product
 
     @classmethod
     def of_system(cls, system: System) -> "Case":

@@ -33,6 +33,9 @@ def train_molecule(
     temperature: float = 300.0,
     seed: int = 0,
     budget: int | None = None,
+    one_way: bool = False,
+    duration: float | None = None,
+    friction: float | None = None,
     levelling_only: bool = False,
     resume: bool = False,
     overwrite: bool = False,
@@ -44,11 +47,13 @@ def train_molecule(
     With `product` None, both structures are in the one file. `models` picks them, counted from 1.
     `keep_order` takes one molecule in two atom orders for a reaction. `forces` are the `topology`,
     `solvent`, `dielectric`, `calculator`, `charge` and `multiplicity` of `load_molecule`.
+    With `one_way`, replicas go only to the product. `duration` is the ps within which they should
+    arrive, and `friction` is in 1/ps.
 
     To resume, give the same files and forces again. With `levelling_only` it stops as soon as
     `find_free_energy` can begin, and returns only the cost.
     """
-    check_positive(temperature=temperature, budget=budget)
+    check_positive(temperature=temperature, budget=budget, duration=duration, friction=friction)
     folder, machine = choose_folder("molecule", Path(out), overwrite, resume), Machine(workers)
     molecule, given = load_pair(reactant, product, models=models, keep_order=keep_order, **forces)
     announce(molecule, budget, machine)
@@ -62,6 +67,9 @@ def train_molecule(
         seed=seed,
         budget=budget,
         calculator=forces.get("calculator"),
+        one_way=one_way,
+        duration=duration,
+        friction=friction,
     )
     if result := complete(run, machine, overwrite=overwrite, abf_only=levelling_only):
         return result.summary
@@ -83,7 +91,7 @@ def complete(
     if abf_only and not (recipe and (recipe.in_abf or recipe.flat_theta is not None)):
         raise InputError(
             "this run skips ABF, as the paper's training does; leave out `levelling_only`, "
-            "or start a new run with no `learning_rate`, `one_update` or `exact`"
+            "or start a new run with no `one_way`, `learning_rate`, `one_update` or `exact`"
         )
     with run.working(machine, overwrite, evaluation.replicas) as map:
         for _ in watch(run.epochs(map, abf_only)):

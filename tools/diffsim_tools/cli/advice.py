@@ -41,8 +41,11 @@ def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
     remedy = "split the transition at a structure between the two"
     if getattr(options, "dihedral", None):
         remedy = "leave out --dihedral, since the molecule may need to move in others too"
+    if run.case.one_way:
+        remedy = "give a new run a longer --duration"
+    share = "arrive" if run.case.one_way else "cross in one direction"
     lines = [
-        f"Training fell short: {why}, and only {weaker:.0%} cross in one direction.",
+        f"Training fell short: {why}, and only {weaker:.0%} {share}.",
         obstacle(run.case) if weaker < 0.5 else "",
         f"You can {remedy}, try another --seed, or train on with",
         f"    {again(run, options, 2 * recipe.budget)}",

@@ -12,7 +12,7 @@ from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.workflows.train import announce, molecule_run
 
-HELP = """Train a bias that carries a small molecule between two structures, both ways.
+HELP = """Train a bias that carries a small molecule between two structures, both ways or one.
 
 Structures are PDB, mmCIF, SDF, MOL2, XYZ or Amber files, with hydrogens. Training sets itself,
 and stops when replicas cross or its budget is spent, unless you give --epochs."""
@@ -39,6 +39,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.switch(
         "--levelling-only", "stop after the first stage (ABF), which is all free-energy needs"
     )
+    parser.switch("--one-way", "only from the reactant to the product, by the gentlest bias")
+    text = "in ps, within which a replica should arrive (default: 10)"
+    parser.number("--duration", float, 0.1, 1000, text, metavar="PS")
+    text = "of the bath, in 1/ps (default: 0.1, or 1 with --one-way)"
+    parser.number("--friction", float, 0.01, 1000, text, metavar="F")
     options = training_options("molecule", parser.parse_intermixed_args(argv))
     options.command = ["diffsim", "train", *(argv or [])]
     return options
@@ -63,6 +68,9 @@ def main(argv: Sequence[str] | None) -> None:
         seed=options.seed,
         budget=budget,
         calculator=options.calculator,
+        one_way=bool(options.one_way),
+        duration=options.duration,
+        friction=options.friction,
     )
     if recipe := run.state.recipe:
         recipe.stops = options.epochs is None

@@ -95,8 +95,8 @@ def _with_progress_bar(run: Run, epochs: Iterator[Epoch]) -> Iterator[Epoch]:
         bar = tqdm(total=run.settings.epochs, initial=len(run.history), unit="epoch")
     with bar:
         for epoch in epochs:
-            text = ", ".join(f"{name} {epoch[f'success_{name}']:.0%}" for name in DIRECTIONS)
-            if recipe:
+            text = ", ".join(f"{name} {epoch[f'success_{name}']:.0%}" for name in _directions(run))
+            if recipe and not run.case.one_way:
                 stage = "ABF" if epoch["levelling"] else "path loss"
                 text = "{}, crossings {}/{}, {}".format(stage, *crossings(run.history), text)
             if lost := sum(row.get("lost_replicas", 0) for row in run.history):
@@ -106,15 +106,23 @@ def _with_progress_bar(run: Run, epochs: Iterator[Epoch]) -> Iterator[Epoch]:
             yield epoch
 
 
+def _directions(run: Run) -> list[str]:
+    return ["forward"] if run.case.one_way else [*DIRECTIONS]
+
+
 def _report(result: Result, options: argparse.Namespace) -> None:
     run, s = result.run, result.summary
     print("              success  95% interval  unbiased")
-    for direction in DIRECTIONS:
+    for direction in _directions(run):
         rate, unbiased = s[f"success_{direction}"], s[f"success_{direction}_unbiased"]
         low, high = s[f"success_{direction}_interval"]
         print(f"{direction:<12}{rate:9.1%}{f'{low:.0%} to {high:.0%}':>14}{unbiased:10.1%}")
     if s["round_trips"] is not None:
         print(f"round trips {s['round_trips']:9.1%}")
+    if run.case.one_way:
+        print(f"On average, a path comes within an RMSD of {s['rmsd']:.2f} Å of the product")
+        if (highest := s["highest_energy"]) is not None:
+            print(f"On average, one that arrives peaks {highest:.1f} kcal/mol above the start")
     if run.case.isomer_restraint:
         count = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
         text = f"{count} replicas flipped a peptide bond or inverted a stereocentre"
@@ -125,7 +133,7 @@ def _report(result: Result, options: argparse.Namespace) -> None:
             f"The forces failed, and a replica was lost, {lost['training']} times in training and "
             f"{lost['evaluation']} in the evaluation"
         )
-    weaker, recipe = min(s["success_forward"], s["success_backward"]), run.state.recipe
+    weaker, recipe = min(s[f"success_{name}"] for name in _directions(run)), run.state.recipe
     if recipe and recipe.stops and weaker < 0.9:
         print(shortfall(run, options, weaker))
     elif weaker < 0.5:

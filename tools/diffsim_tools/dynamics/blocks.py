@@ -20,9 +20,10 @@ class Replicas(NamedTuple):
     goal: np.ndarray  # the well that each is heading for
 
     @classmethod
-    def start(cls, system: System, count: int, seed: Seed) -> Self:
-        """From the reactant and the product in turn, each heading for the other."""
-        rng, goal = np.random.default_rng(seed), 1 - np.arange(count) % 2
+    def start(cls, system: System, count: int, seed: Seed, one_way: bool = False) -> Self:
+        """From the reactant and the product in turn, each heading for the other. Or else `one_way`,
+        all from the reactant."""
+        rng, goal = np.random.default_rng(seed), 1 - np.arange(count) % (1 if one_way else 2)
         x = np.concatenate([system.wells[1 - side].draw(rng, 1) for side in goal])
         return cls(x.astype("f4"), system.dynamics.launch(rng, count).astype("f4"), goal)
 

@@ -39,7 +39,7 @@ def openmm_force(
     if form not in FORMS:
         raise InputError(f"OpenMM has no {form} form; give `form` one of {', '.join(FORMS)}")
     require("openmm", "openmm")
-    force = FORMS[form](load_source(run_dir, bias, atoms, topology))
+    force = FORMS[form](load_source(run_dir, bias, atoms, topology, in_python=form == "python"))
     force.setName(NAME)
     warn_if_crossing(bias)
     return force

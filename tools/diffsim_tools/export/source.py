@@ -14,6 +14,7 @@ import numpy as np
 from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
 from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.dynamics.rmsd import DihedralsAndRmsd
 from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError
 from diffsim_tools.export.periodic import BONDED, Chains, Unwrapper
@@ -49,6 +50,10 @@ class Source:
     @property
     def measured(self) -> list[list[int]]:
         """The atoms of each descriptor, and then of each distance that the restraint needs."""
+        if isinstance(
+            both := self.descriptor, DihedralsAndRmsd
+        ):  # pairs that link the RMSD's atoms
+            return both.dihedrals.atoms.tolist() + [*itertools.pairwise(both.rmsd.atoms.tolist())]
         return self.descriptor.atoms.tolist() + (
             self.restraint.descriptor.atoms.tolist() if self.restraint else []
         )
@@ -116,8 +121,15 @@ def load_source(
     bias: str = "crossing",
     atoms: Sequence[int] | None = None,
     topology: Any = None,
+    in_python: bool = False,
 ) -> Source:
+    """A bias on an RMSD can only be evaluated `in_python`."""
     source = _stored(Path(run_dir), _chosen(Path(run_dir), bias))
+    if isinstance(source.descriptor, DihedralsAndRmsd) and not in_python:
+        raise InputError(
+            f"{run_dir} has a one-way bias on an RMSD, which only runs in OpenMM from Python; "
+            "call diffsim_tools.openmm_force with no form"
+        )
     if atoms is not None:
         source.place = atoms = checked(atoms, len(source.place))
     if topology is not None:
@@ -149,12 +161,14 @@ def _chosen(folder: Path, bias: str) -> Bias:
 
 def _stored(folder: Path, bias: Bias) -> Source:
     """Not through `load_case`, which builds the potential and so needs the run's engine."""
-    descriptor, path = bias.descriptor, folder / "system.npz"
-    if not isinstance(descriptor, Dihedrals | Distances):
+    descriptor: Any = bias.descriptor
+    path = folder / "system.npz"
+    if not isinstance(bias.descriptor, Dihedrals | Distances | DihedralsAndRmsd):
         raise InputError(f"{folder} is a model potential with no atoms; export a molecule's run")
     place = list(range(descriptor.atom_count))
     with reading(path) as (meta, arrays):
-        labels = tuple(str(name) for name, _ in zip(meta["labels"], descriptor.atoms, strict=True))
+        rows = meta["labels"] if "rmsd" in meta else descriptor.atoms
+        labels = tuple(str(name) for name, _ in zip(meta["labels"], rows, strict=True))
         restraint = DistanceRestraint.from_json(meta["walls"]) if meta.get("walls") else None
         frames = np.concatenate([arrays["reactant"], arrays["product"]]).astype(float)
         chains = Chains(frames.reshape(len(frames), len(place), 3) / NM)

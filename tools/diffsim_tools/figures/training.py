@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 from diffsim_tools.analysis.bins import View, in_pieces
 from diffsim_tools.figures.labels import is_angle
 from diffsim_tools.figures.maps import legend_below, panels, save
+from diffsim_tools.figures.one_way import draw_paths
 from diffsim_tools.figures.sampled import draw_bias, draw_density
 from diffsim_tools.training.evaluation import sampled, trajectories
 from diffsim_tools.workflows.result import Result
@@ -14,6 +15,9 @@ from diffsim_tools.workflows.result import Result
 def draw_run(result: Result) -> None:
     _draw_training(result)
     run, after = result.run, sampled(result.biased)
+    if result.profiles:
+        duration = result.summary["evaluation"]["steps"] * run.case.system.dynamics.time_step
+        draw_paths(result.profiles, duration / 1000, run.folder / "paths.png")
     view, (xi, B) = View.of(run.case, after), _bias_at_frames(result)
     samples = {"Before training": sampled(result.unbiased), "After training": after}
     draw_density(view, samples, run.folder / "density.png")
@@ -40,7 +44,8 @@ def _draw_training(result: Result) -> None:
     for name in ["forward"] if run.state.recipe else ["forward", "start"]:
         loss = [scale * row[f"loss_{name}"] for row in run.history]
         left.plot(epochs, loss, ".-", label=f"{name} loss")
-    for name, label in ("forward", "reactant → product"), ("backward", "product → reactant"):
+    directions = ("forward", "reactant → product"), ("backward", "product → reactant")
+    for name, label in directions[: len(result.biased)]:
         right.plot(epochs, [100 * row[f"success_{name}"] for row in run.history], ".-", label=label)
     left.set(ylabel=f"mean loss ({unit}{'²' * (settings['power'] - 1)})", ylim=(0, None))
     within = "of recent attempts" if run.state.recipe else f"within {settings['steps']:,} steps"

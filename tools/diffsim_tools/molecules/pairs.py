@@ -173,11 +173,11 @@ def _inverted(graph: BondGraph, a: np.ndarray, b: np.ndarray) -> list[int]:
     return sorted(itertools.compress(rows, signs < 0))
 
 
-def relaxed_pair(molecule: Molecule, given: np.ndarray) -> np.ndarray:
-    """The minima nearest to both structures, as (2, dof)."""
+def relaxed_pair(molecule: Molecule, given: np.ndarray, steps: int = 15_000) -> np.ndarray:
+    """The minima nearest to both structures, as (2, dof), or where that many `steps` lead."""
     atoms = given.reshape(2, -1, 3)
     centred = atoms - atoms.mean(axis=1, keepdims=True)  # float32 is too coarse far from 0
-    minima = np.array([relax(molecule.potential, x.ravel()) for x in centred])
+    minima = np.array([relax(molecule.potential, x.ravel(), steps) for x in centred])
     for end, x, minimum in zip(("reactant", "product"), given, minima, strict=True):
         before, after = (BondGraph(replace(molecule, positions=y)) for y in (x, minimum))
         if changed := sorted(set(before.bonds) ^ set(after.bonds)):
@@ -203,7 +203,7 @@ def _same_handedness(graph: BondGraph, minima: np.ndarray) -> np.ndarray:
     return minima
 
 
-def relax(potential: Potential, x: np.ndarray) -> np.ndarray:
+def relax(potential: Potential, x: np.ndarray, steps: int = 15_000) -> np.ndarray:
     """The nearest minimum."""
     # The first trial step is one unit long, and a whole Å could break a bond that is able to.
     unit = 0.1 if getattr(potential, "fallible", False) else 1.0
@@ -226,7 +226,14 @@ def relax(potential: Potential, x: np.ndarray) -> np.ndarray:
         for _ in range(5):  # after a failure, go on from the lowest point with a shorter step
             try:
                 start = lowest[1] / unit
-                found = minimize(energy_and_gradient, start, jac=True, method="L-BFGS-B", tol=1e-12)
+                found = minimize(
+                    energy_and_gradient,
+                    start,
+                    jac=True,
+                    method="L-BFGS-B",
+                    tol=1e-12,
+                    options={"maxiter": steps},
+                )
                 return unit * found.x
             except Failed:
                 unit /= 2

@@ -13,17 +13,25 @@ from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
 from diffsim_tools.case import MODELS, Case, ReactionPath, Saddle, SaddleSearch
 from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.runs.files import reading, write_npz
 from potentials import Sum
 
-BIASES: dict[str, Any] = {kind.__name__: kind for kind in (GaussianGrid, Network, PeriodicNetwork)}
+BIASES: dict[str, Any] = {
+    kind.__name__: kind for kind in (GaussianGrid, Network, PeriodicNetwork, Additive)
+}
 
 log = logging.getLogger(__name__)
 
 
 def _describe(descriptor: Descriptor) -> dict[str, Any]:
+    if isinstance(descriptor, DihedralsAndRmsd):
+        return _describe(descriptor.dihedrals) | _describe(descriptor.rmsd)
+    if isinstance(descriptor, Rmsd):
+        rmsd = {"atoms": descriptor.atoms.tolist(), "reference": descriptor.reference.tolist()}
+        return {"rmsd": rmsd, "atom_count": descriptor.atom_count}
     if not isinstance(descriptor, Dihedrals | Distances):
         return {}
     meta = {type(descriptor).__name__.lower(): descriptor.atoms.tolist()}
@@ -33,6 +41,10 @@ def _describe(descriptor: Descriptor) -> dict[str, Any]:
 
 
 def _descriptor(meta: dict[str, Any]) -> Descriptor:
+    if "rmsd" in meta:
+        rmsd = Rmsd(**meta["rmsd"], atom_count=meta["atom_count"])
+        rows = meta.get("dihedrals")
+        return DihedralsAndRmsd(Dihedrals(rows, rmsd.atom_count), rmsd) if rows else rmsd
     if "distances" in meta:
         return Distances(meta["distances"], meta["atom_count"])
     if "dihedrals" not in meta:
@@ -50,6 +62,8 @@ def describe_bias(bias: Bias) -> dict[str, Any]:
         shape = {"low": f.low, "high": f.high, "count": f.count, "sigma": f.sigma}
     elif isinstance(f, Network):
         shape = {"centre": f.centre.tolist(), "scale": f.scale, "hidden": f.mlp.sizes[1:-1]}
+    elif isinstance(f, Additive):
+        shape = {"angles": f.angles, "reach": f.reach}
     else:
         shape = {"angles": f.angles, "count": f.count, "sigma": f.sigma}
         shape["hidden"] = f.mlp.sizes[1:-1]
@@ -121,6 +135,7 @@ def save_case(folder: Path, case: Case) -> None:
         "labels": case.labels,
         "plane": case.plane,
         "steps": case.steps,
+        "one_way": case.one_way,
         "potential": type(system.potential).__name__,
         "molecule": case.molecule and case.molecule.to_json(),
         "walls": case.distance_restraint and case.distance_restraint.to_json(),
@@ -140,8 +155,13 @@ def save_case(folder: Path, case: Case) -> None:
     write_npz(folder / "system.npz", meta, **arrays)
 
 
-def load_case(folder: Path, calculator: Any = None) -> Case:
+def load_case(folder: Path, calculator: Any = None, one_way_too: bool = False) -> Case:
     with reading(folder / "system.npz") as (meta, arrays):
+        if meta.get("one_way") and not one_way_too:
+            raise InputError(
+                f"{folder} was trained one way, but a free energy, a rate or a mechanism needs a "
+                "bias under which replicas cross both ways; train a new run without `one_way`"
+            )
         molecule = meta["molecule"] and Molecule.from_json(meta["molecule"], calculator)
         potential = molecule.potential if molecule else MODELS[meta["potential"]]()
         if restraint := meta.get("walls") and DistanceRestraint.from_json(meta["walls"]):
@@ -159,6 +179,7 @@ def load_case(folder: Path, calculator: Any = None) -> Case:
             molecule=molecule,
             distance_restraint=restraint,
             search=_search(meta, arrays),
+            one_way=bool(meta.get("one_way")),
         )
 
 

@@ -10,6 +10,7 @@ from descriptors import Descriptor, Dihedrals, Distances, difference
 from diffsim import Langevin, System
 from diffsim_tools.case import Case, ReactionPath, SaddleSearch
 from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
@@ -23,6 +24,9 @@ from diffsim_tools.setup.saddles import Scan, Search
 from diffsim_tools.setup.well_fitting import wells_of_molecule
 from langevin import KB
 from potentials import Potential, Sum
+
+FRICTION = 0.1  # 1/ps, as in the paper
+MANY_DIHEDRALS = 12  # past which a molecule has too many conformers to search among
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +69,32 @@ def prepare(
         _log_restraint(molecule, restraint)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
-    system = System(
-        potential, Langevin(molecule.masses.repeat(3), temperature, friction=0.1), wells
-    )
+    system = System(potential, Langevin(molecule.masses.repeat(3), temperature, FRICTION), wells)
     return Case("molecule", system, labels, plane, STEPS, molecule, restraint, search)
+
+
+def has_many_conformers(molecule: Molecule, given: np.ndarray) -> bool:
+    return (
+        not molecule.reactive
+        and len(Pair(BondGraph(molecule), given).candidates()) > MANY_DIHEDRALS
+    )
+
+
+def prepare_by_rmsd(
+    molecule: Molecule, given: np.ndarray, temperature: float, seed: int
+) -> tuple[Case, Dihedrals]:
+    """A case whose wells are ranges of the heavy atoms' RMSD from the product, and its dihedrals.
+    Nothing is searched for."""
+    # Only the strain is relieved: so soft a molecule can slide some Å to its nearest minimum.
+    ends, count = relaxed_pair(molecule, given, steps=100), len(molecule.atoms)
+    rmsd = Rmsd.of_heavy_atoms([atom.element for atom in molecule.atoms], ends[1])
+    rows = [torsion.atoms for torsion in Pair(BondGraph(molecule), ends).candidates()]
+    apart = rmsd.at(ends).value[0, 0]
+    log.info(f"The bias is on {len(rows)} dihedrals and the RMSD, which starts at {apart:.1f} Å")
+    wells = wells_of_molecule(molecule, ends, rmsd, (), temperature=temperature, seed=seed)
+    dynamics = Langevin(molecule.masses.repeat(3), temperature, FRICTION)
+    system = System(molecule.potential, dynamics, wells)
+    return Case("molecule", system, ("RMSD",), (0, 0), STEPS, molecule), Dihedrals(rows, count)
 
 
 def _of_reaction(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, SaddleSearch]:

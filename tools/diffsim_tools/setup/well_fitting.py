@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from array_module import place
-from descriptors import Descriptor, Dihedrals, Distances, difference
+from descriptors import Descriptor, difference
 from diffsim import Langevin, Well
 from diffsim_tools.case import Saddle
 from diffsim_tools.dynamics.propagator import Propagator
@@ -28,7 +28,7 @@ WARMING, WELL_STEPS = 1000, 3000  # steps that are left out of a well, and steps
 def wells_of_molecule(
     molecule: Molecule,
     minima: np.ndarray,
-    descriptor: Dihedrals | Distances,
+    descriptor: Descriptor,
     saddles: Sequence[Saddle],
     *,
     temperature: float,
@@ -36,7 +36,9 @@ def wells_of_molecule(
 ) -> tuple[Well, Well]:
     """As `fit_wells`, with fewer replicas and more frames of each, and none after it is lost."""
     replicas = effort_for(molecule).well_replicas
-    check_memory(minima.shape[1], len(descriptor.atoms), 0, block=replicas, workers=1)
+    check_memory(
+        minima.shape[1], descriptor.at(minima).value.shape[1], 0, block=replicas, workers=1
+    )
     bath = Langevin(molecule.masses.repeat(3), temperature, friction=10.0)  # to warm up quickly
     U, bath = place((molecule.potential, bath), np)
     propagator, kept = Propagator(U, bath, minima.repeat(replicas, axis=0), None, [seed]), []

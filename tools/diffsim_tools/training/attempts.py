@@ -30,6 +30,7 @@ class Attempts(NamedTuple):
     ended: np.ndarray  # and of all that are over
     tilt: np.ndarray  # each direction's log weight: the sum so far of how far its success lagged
     replicas: Replicas | None = None  # where the last epoch left them
+    there: np.ndarray | None = None  # in one-way training, which have arrived and are running on
 
     @classmethod
     def begin(cls, theta: np.ndarray, replicas: int) -> "Attempts":

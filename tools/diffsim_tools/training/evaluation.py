@@ -21,6 +21,7 @@ from langevin import STRETCH
 FRAMES = 200  # kept of each replica's descriptors, whatever the length
 SAVED = 12  # replicas of each block whose positions are kept,
 SAVED_FRAMES = 1000  # and how many frames of each
+ONE_WAY_FRAMES = 250  # whose positions are kept of every replica, in place of those
 
 
 class Evaluation(NamedTuple):
@@ -42,11 +43,12 @@ class Evaluation(NamedTuple):
 def evaluate(
     case: Case, bias: Bias | None, settings: Settings, map: Map, until: str | None = None
 ) -> list[Evaluation]:
-    """Forward and backward. A replica runs `until` it has "arrived" or "returned", or to the end.
+    """Forward and, unless the case is one-way, backward. A replica runs `until` it has "arrived" or
+    "returned", or to the end.
 
     Training counts epochs from 1, so epoch 0 has noise of its own.
     """
-    replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0))
+    replicas = Replicas.start(case.system, settings.replicas, (settings.seed, 0), case.one_way)
     task = partial(
         _block,
         system=case.system,
@@ -54,9 +56,11 @@ def evaluate(
         settings=settings,
         isomer=case.isomer_restraint,
         until=until,
+        kept=(settings.block, ONE_WAY_FRAMES) if case.one_way else (SAVED, SAVED_FRAMES),
     )
     both = in_blocks(task, replicas, settings.block, (settings.seed, 0), map)
-    return [take(both, replicas.goal == goal) for goal in (PRODUCT, REACTANT)]
+    goals = [PRODUCT] if case.one_way else [PRODUCT, REACTANT]
+    return [take(both, replicas.goal == goal) for goal in goals]
 
 
 def _block(
@@ -68,14 +72,16 @@ def _block(
     settings: Settings,
     isomer: IsomerRestraint | None,
     until: str | None,
+    kept: tuple[int, int],
 ) -> Evaluation:
+    """Positions are `kept` of that many replicas, and that many frames of each."""
     ready, steps, count = system.under(bias, settings.backend), settings.steps, len(replicas.x)
     mover = Propagator(ready.potential, ready.dynamics, replicas.x, replicas.p, seed)
     xp, held = mover.xp, len(isomer.f.rest) if isomer else 0
     states, goal, isomer = place((States.of_wells(system.wells), replicas.goal, isomer), xp)
     (arrived, returned), flipped = xp.zeros((2, count), bool), xp.zeros((count, held), bool)
-    stride, saved_stride = math.ceil(steps / FRAMES), math.ceil(steps / SAVED_FRAMES)
-    sample, saved = [], [mover.x[None, :SAVED].copy()]
+    stride, saved_stride = math.ceil(steps / FRAMES), math.ceil(steps / kept[1])
+    sample, saved = [], [mover.x[None, : kept[0]].copy()]
     for done in range(0, steps, STRETCH):
         rows, frames = mover.advance_moving(min(STRETCH, steps - done))
         xi = xp.full((len(frames), count, len(states.means[0])), math.nan, frames.dtype)
@@ -86,9 +92,9 @@ def _block(
         by_then = arrived | (states.reached(xi, goal).cumsum(axis=0) > 0)  # Eq. 6, at each step
         arrived, returned = by_then[-1], returned | (by_then & states.reached(xi, 1 - goal)).any(0)
         sample.append(xi[-done % stride :: stride].copy())
-        seen = frames[(-done - 1) % saved_stride :: saved_stride, rows < SAVED]
-        saved.append(mover.x[None, :SAVED].repeat(len(seen), axis=0))
-        saved[-1][:, rows[rows < SAVED]] = seen
+        seen = frames[(-done - 1) % saved_stride :: saved_stride, rows < kept[0]]
+        saved.append(mover.x[None, : kept[0]].repeat(len(seen), axis=0))
+        saved[-1][:, rows[rows < kept[0]]] = seen
         if until:
             mover.stop(arrived if until == "arrived" else returned)
     positions = np.full(count, None)

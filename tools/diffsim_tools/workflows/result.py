@@ -9,6 +9,7 @@ import numpy as np
 
 from bookkeeping import Map
 from diffsim import Settings
+from diffsim_tools.analysis.one_way import PathProfiles
 from diffsim_tools.case import Case
 from diffsim_tools.errors import version_of
 from diffsim_tools.molecules.trajectories import pdb_text
@@ -16,10 +17,12 @@ from diffsim_tools.runs.files import write_json, write_text
 from diffsim_tools.runs.folders import remove
 from diffsim_tools.setup.effort import effort_for
 from diffsim_tools.training.evaluation import Evaluation, evaluate, transitions, wilson_interval
+from diffsim_tools.training.one_way import path_profiles
 from diffsim_tools.training.recipe import DIRECTIONS, spent
 from diffsim_tools.workflows.run import Run
 
 EXAMPLES = 3  # transitions written for each direction
+ONE_WAY_PATHS = 64  # that a one-way bias is evaluated on, at the most
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Result:
     unbiased: list[Evaluation]  # forward and backward
     biased: list[Evaluation]
     summary: dict[str, Any]
+    profiles: PathProfiles | None = None  # of a one-way run
 
     def save_summary(self) -> None:
         self.summary["seconds"] = self.run.seconds
@@ -39,7 +43,8 @@ def evaluation_settings(
 ) -> Settings:
     """The run's settings, with the given size of an evaluation or else the usual one."""
     molecule = run.case.molecule
-    replicas = replicas or (effort_for(molecule).evaluation_replicas if molecule else 600)
+    usual = effort_for(molecule).evaluation_replicas if molecule else 600
+    replicas = replicas or (min(usual, ONE_WAY_PATHS) if run.case.one_way else usual)
     steps = steps or max(run.case.steps, run.settings.steps)
     return replace(run.settings, replicas=replicas, steps=steps)
 
@@ -52,6 +57,8 @@ def evaluate_run(run: Run, settings: Settings, map: Map) -> Result:
         share = 10 if until == "arrived" else 4
         fewer = replace(settings, replicas=max(settings.replicas // share, 2))
     unbiased = evaluate(case, None, fewer, map)
+    if case.one_way:
+        return _one_way_result(run, settings, unbiased, evaluate(case, run.bias, settings, map))
     biased = evaluate(case, run.bias, settings, map, until)
     if until == "returned" and np.mean([side.unphysical.mean() for side in biased]) > 0.01:
         # More may flip after their round trips, so now all must run to the end.
@@ -63,10 +70,23 @@ def evaluate_run(run: Run, settings: Settings, map: Map) -> Result:
     return Result(run, unbiased, biased, summary)
 
 
+def _one_way_result(
+    run: Run, settings: Settings, unbiased: list[Evaluation], biased: list[Evaluation]
+) -> Result:
+    write_transitions(run.folder, run.case, biased)
+    (side,), summary = biased, _summary(run, settings, unbiased, biased)
+    profiles = path_profiles(run.case, side)
+    highest = profiles.highest_energy[side.arrived]
+    summary["units"] |= {"rmsd": "Å", "highest_energy": "kcal/mol above the start"}
+    summary["round_trips"], summary["rmsd"] = None, float(profiles.least_rmsd.mean())
+    summary["highest_energy"] = float(highest.mean()) if len(highest) else None
+    return Result(run, unbiased, biased, summary, profiles)
+
+
 def write_transitions(folder: Path, case: Case, sides: list[Evaluation]) -> None:
     if not case.molecule:
         return
-    for name, side, away in zip(DIRECTIONS, sides, case.system.wells[::-1], strict=True):
+    for name, side, away in zip(DIRECTIONS, sides, case.system.wells[::-1], strict=False):
         remove(folder, [f"transition_{name}_[0-9].pdb"])
         for n, frames in enumerate(transitions(case, side, away)[:EXAMPLES], 1):
             write_text(folder / f"transition_{name}_{n}.pdb", pdb_text(case.molecule, frames))
@@ -98,7 +118,7 @@ def _summary(
             "unbiased_replicas": sum(len(side.arrived) for side in unbiased),
         },
     }
-    for direction, before, after in zip(DIRECTIONS, unbiased, biased, strict=True):
+    for direction, before, after in zip(DIRECTIONS, unbiased, biased, strict=False):
         summary[f"success_{direction}"] = float(after.arrived.mean())
         summary[f"success_{direction}_interval"] = wilson_interval(after.arrived)
         summary[f"success_{direction}_unbiased"] = float(before.arrived.mean())

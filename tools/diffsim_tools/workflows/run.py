@@ -19,6 +19,7 @@ from diffsim_tools.runs.driver import Driver
 from diffsim_tools.runs.folders import OF_THE_BIAS, clear, locked, remove
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.effort import check_memory
+from diffsim_tools.training.one_way import OneWayTraining
 from diffsim_tools.training.recipe import Training
 from diffsim_tools.workflows.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from diffsim_tools.workflows.older_formats import upgraded_case
@@ -45,7 +46,10 @@ class Run:
     @classmethod
     def resumed(cls, folder: Path, name: str, calculator: Any = None) -> Self:
         """The run in `folder`, which must be of the case with this name."""
-        state, case = load_checkpoint(folder), storage.load_case(folder, calculator)
+        state, case = (
+            load_checkpoint(folder),
+            storage.load_case(folder, calculator, one_way_too=True),
+        )
         if case.name != name:
             raise OtherInputs(folder, "system")
         return cls(folder, upgraded_case(case) if state.recipe else case, state, is_new=False)
@@ -114,7 +118,8 @@ class Run:
             system = replace(system, dynamics=state.dynamics or system.dynamics)
             yield from train(system, self.bias, self.settings, state.progress, map)
             return
-        training = Training(recipe, self.case, self.bias, self.settings, state.progress)
+        stage = OneWayTraining if self.case.one_way else Training
+        training = stage(recipe, self.case, self.bias, self.settings, state.progress)
         driver = Driver(map, budget=recipe.budget if recipe.stops else math.inf)
         while (recipe.in_abf or not abf_only) and driver.step(training):
             yield self.history[-1]

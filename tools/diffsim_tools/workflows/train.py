@@ -12,19 +12,23 @@ import numpy as np
 
 from bias import Bias, Network, PeriodicNetwork
 from bookkeeping import Progress
+from descriptors import Dihedrals
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.dihedrals import named_dihedrals
 from diffsim_tools.setup.effort import BUDGET, Effort, effort_for, minutes
-from diffsim_tools.setup.prepare import prepare
+from diffsim_tools.setup.prepare import has_many_conformers, prepare, prepare_by_rmsd
+from diffsim_tools.training.one_way import plan_one_way
 from diffsim_tools.training.recipe import plan
 from diffsim_tools.workflows.checkpoint import Checkpoint
 from diffsim_tools.workflows.run import OtherInputs, Run
 
-DEADLINE = 8500.0  # fs: a little less than the 10 ps of the evaluation, to leave a margin
+DEADLINE = 0.85  # of the evaluation's duration, to leave a margin
+ONE_WAY_FRICTION = 1.0  # 1/ps: the bath must carry off the work of the bias
 HMR_MASS = 2.0  # g/mol that hydrogen mass repartitioning moves to each hydrogen, in training
 
 log = logging.getLogger(__name__)
@@ -58,7 +62,10 @@ def repartitioned(molecule: Molecule) -> np.ndarray:
     return masses
 
 
-def untrained_bias(case: Case, seed: int) -> Bias:
+def untrained_bias(case: Case, seed: int, dihedrals: Dihedrals | None = None) -> Bias:
+    if dihedrals and isinstance(rmsd := case.descriptor, Rmsd):
+        f = Additive(len(dihedrals.atoms), float(case.system.wells[0].mean[0]), seed)
+        return Bias(f, DihedralsAndRmsd(dihedrals, rmsd))
     if case.descriptor.periodic:
         return Bias(
             PeriodicNetwork(len(case.labels), 16, math.pi / 8, (48, 48), seed), case.descriptor
@@ -79,12 +86,22 @@ def molecule_run(
     seed: int = 0,
     budget: int | None = None,
     calculator: Any = None,
+    one_way: bool = False,
+    duration: float | None = None,
+    friction: float | None = None,
 ) -> Run:
     """The run between the `given` structures, (2, dof). One that is resumed keeps its descriptors,
     wells, temperature and seed, and with a new `budget` it trains on to a new test."""
     structures = hashlib.sha256(np.round(given + 0.0, 3).tobytes()).hexdigest()
     if not resume:
-        run = new_run(folder, prepare(molecule, given, dihedral, temperature, seed), seed, budget)
+        if one_way and not dihedral and has_many_conformers(molecule, given):
+            case, dihedrals = prepare_by_rmsd(molecule, given, temperature, seed)
+        else:
+            case, dihedrals = prepare(molecule, given, dihedral, temperature, seed), None
+        case = _with_choices(
+            case, one_way, duration, friction or (ONE_WAY_FRICTION if one_way else None)
+        )
+        run = new_run(folder, case, seed, budget, dihedrals)
         run.state.structures = structures
         return run
     run = Run.resumed(folder, "molecule", calculator)
@@ -93,6 +110,9 @@ def molecule_run(
         raise OtherInputs(folder, "pair of structures")
     if labels and labels != run.case.labels:
         raise OtherInputs(folder, "set of dihedrals")
+    asked = _with_choices(run.case, one_way, duration, friction)
+    if _choices(asked) != _choices(run.case):
+        raise OtherInputs(folder, "`one_way`, `duration` or `friction`")
     if not _same_forces(molecule, run.case):
         raise OtherInputs(folder, "force field")
     if (recipe := run.state.recipe) and budget and budget != recipe.budget:
@@ -100,16 +120,43 @@ def molecule_run(
     return run
 
 
-def new_run(folder: Path, case: Case, seed: int = 0, budget: int | None = None) -> Run:
+def _with_choices(
+    case: Case, one_way: bool, duration: float | None, friction: float | None
+) -> Case:
+    """The case with whichever of these are given. `duration` is in ps."""
+    dynamics = replace(case.system.dynamics, friction=friction or case.system.dynamics.friction)
+    steps = math.ceil(round(1000 * duration / dynamics.time_step, 6)) if duration else case.steps
+    system = replace(case.system, dynamics=dynamics)
+    return replace(case, system=system, steps=steps, one_way=one_way or case.one_way)
+
+
+def _choices(case: Case) -> tuple[bool, int, float]:
+    return case.one_way, case.steps, case.system.dynamics.friction
+
+
+def new_run(
+    folder: Path,
+    case: Case,
+    seed: int = 0,
+    budget: int | None = None,
+    dihedrals: Dihedrals | None = None,
+) -> Run:
+    """Where the case's descriptor is an RMSD, the bias is on the `dihedrals` too."""
     assert case.molecule is not None
     effort, system, path = _effort(case.molecule, budget), case.system, case.search.path
     dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
-    period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
-    recipe, settings = plan(dynamics, period, DEADLINE, effort.budget, bool(path and path.over))
+    bias, duration = untrained_bias(case, seed, dihedrals), case.steps * system.dynamics.time_step
+    if case.one_way:
+        size = bias.descriptor.at(system.wells[0].frames[:1]).value.size
+        recipe, settings = plan_one_way(dynamics, duration, effort.budget, size)
+    else:
+        period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
+        on_path = bool(path and path.over)
+        recipe, settings = plan(dynamics, period, DEADLINE * duration, effort.budget, on_path)
     settings = replace(settings, seed=seed, block=effort.block)
     if case.distance_restraint and path:  # a reacting atom crosses in one flight, which kT can stop
         settings = replace(settings, bias_step=settings.bias_step / 2)
-    state = Checkpoint(untrained_bias(case, seed), settings, Progress(), recipe=recipe)
+    state = Checkpoint(bias, settings, Progress(), recipe=recipe)
     return Run(folder, case, state)
 
 
