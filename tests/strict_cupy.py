@@ -16,7 +16,7 @@ import scipy.sparse
 UFUNCS = "abs arctan2 ceil cos divmod exp exp2 isfinite log log1p maximum minimum multiply sin sqrt"
 FUNCTIONS = {
     **dict.fromkeys(UFUNCS.split(), ("out",)),
-    **dict.fromkeys("arccos arcsin arctan logaddexp subtract tanh matmul".split(), ("out",)),
+    **dict.fromkeys("arccos arcsin arctan log2 logaddexp subtract tanh matmul".split(), ("out",)),
     **dict.fromkeys("concatenate stack".split(), ("axis",)),
     **dict.fromkeys(
         "arange ascontiguousarray dot einsum empty empty_like full nonzero".split(), ()

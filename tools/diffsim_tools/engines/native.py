@@ -2,7 +2,6 @@
 an exact Hessian-vector product, on NumPy or CuPy. The program then only checks them."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -36,27 +35,6 @@ class OfDistances(Composed):
         slope, change = self.f.gradient_and_hvp(r.T, dr.T)
         a = slope.T / r
         return pairs.scatter(a * du + u * ((change.T - a * dr) / r))
-
-
-class InBlocks:
-    """A potential that is given at most `size` replicas at once, to bound its memory."""
-
-    def __init__(self, potential: Potential, size: int) -> None:
-        self.potential, self.size = potential, size
-
-    def _joined(self, f: Callable[..., Array], x: Array, *more: Array) -> Array:
-        starts = range(0, len(x), self.size)
-        blocks = [f(*(a[n : n + self.size] for a in (x, *more))).T for n in starts]
-        return module_of(x).concatenate(blocks, axis=-1).T
-
-    def energy(self, x: Array) -> Array:
-        return self._joined(self.potential.energy, x)
-
-    def gradient(self, x: Array) -> Array:
-        return self._joined(self.potential.gradient, x)
-
-    def hvp(self, x: Array, v: Array) -> Array:
-        return self._joined(self.potential.hvp, x, v)
 
 
 def potential_of(engine: Engine, positions: np.ndarray) -> ForceField | EnginePotential:

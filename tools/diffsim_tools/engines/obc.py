@@ -13,20 +13,18 @@ The last sum is each charge's own solvation, and the cost of the atom's exposed 
 import math
 import numbers
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from array_module import Array, dot, module_of, product
-from descriptors import Distances
-from diffsim_tools.engines.native import InBlocks, OfDistances
+from array_module import Array, module_of
+from diffsim_tools.engines.all_pairs import OfAllPairs
 from diffsim_tools.errors import InputError
 from forcefield import COULOMB
 
 WATER = 78.5  # its dielectric constant
 TENSION = 0.0054  # kcal/mol for each Å² of surface
 PROBE, OFFSET = 1.4, 0.09  # Å: a water's radius, and what the model takes off each atom's
-AT_ONCE = 300_000  # pairs × replicas. Past some 50 MB, temporaries come afresh from the kernel.
 
 # Amber's mbondi2 radii in Å, with Bondi's for Br and I, and the factors that allow for overlap.
 RADII = {"H": 1.2, "C": 1.7, "N": 1.55, "O": 1.5, "F": 1.5, "Si": 2.1, "P": 1.85, "S": 1.8}
@@ -58,110 +56,133 @@ def solvent_cost(atoms: int) -> float:
 
 def implicit_solvent(
     charges: Array, radii: Array, scales: Array, screening: float, tension: float = TENSION
-) -> InBlocks:
+) -> OfAllPairs:
     """`screening` is 1/ε of the molecule's inside, which is usually 1, less 1/ε of the solvent."""
-    pairs = np.column_stack(np.triu_indices(len(charges), k=1))
-    f = GeneralisedBorn(pairs, charges, radii, scales, screening, tension)
-    return InBlocks(OfDistances(f, Distances(pairs, len(charges))), 1 + AT_ONCE // len(pairs))
+    rho = radii - OFFSET
+    f = GeneralisedBorn(charges, radii, rho, scales * rho, screening, tension)
+    return OfAllPairs(f, len(charges))
 
 
 class GeneralisedBorn:
-    """Inside, arrays are (atoms, replicas), (pairs, replicas) or, for each end of a pair in turn,
-    (2, pairs, replicas)."""
+    """Arrays are (replicas, atoms) or (replicas, atoms, atoms). Row i is descreened by column j.
+
+    An atom has the radius R, or ρ with the offset taken off, or s as it descreens the others.
+    """
+
+    polynomial: Any = 1.0, 0.8, 4.85  # OBC2's α, β and γ
 
     def __init__(
-        self, pairs: Array, q: Array, radii: Array, scales: Array, screening: float, tension: float
+        self, q: Array, R: Array, rho: Array, s: Array, screening: float, tension: float
     ) -> None:
-        (i, j), rho = pairs.T, radii - OFFSET
-        self.R, self.rho = radii[:, None], rho[:, None]
-        self.own, self.other = rho[[i, j], None], (scales * rho)[[j, i], None]
-        self.C = -COULOMB * screening * (q[i] * q[j])[:, None]
-        self.C_self = -COULOMB * screening * q[:, None] ** 2 / 2
-        self.A = 4 * math.pi * tension * (self.R + PROBE) ** 2 * self.R**6
-        atoms = scipy.sparse.identity(len(q), format="csr")
-        self.to_ends, self.to_pairs = atoms[np.r_[i, j]], atoms[i] + atoms[j]
-        self.from_ends, self.from_pairs = self.to_ends.T.tocsr(), self.to_pairs.T.tocsr()
-
-    def _summed(self, ends: Array) -> Array:
-        return product(self.from_ends, ends.reshape(-1, ends.shape[-1]))
-
-    def _spread(self, atoms: Array) -> Array:
-        return product(self.to_ends, atoms).reshape(2, -1, atoms.shape[-1])
+        others = 1 - np.eye(len(q))
+        self.R, self.rho = R, rho
+        # Whole matrices, since broadcasting a row or a column would cut NumPy's inner loop short.
+        self.own, self.other = rho[:, None] * others + np.eye(len(q)) / 2, s * others
+        self.inside = abs(self.own - self.other) * others  # the r within which one holds the other
+        self.C = -COULOMB * screening * np.outer(q, q) * others / 2
+        self.C_self = -COULOMB * screening * q**2 / 2
+        self.A = 4 * math.pi * tension * (R + PROBE) ** 2 * R**6
+        self.ones = np.ones(len(q))  # a product with these is a faster sum
 
     def _descreening(self, r: Array, order: int) -> list[Array]:
-        """H and its derivatives, up to `order` (Hawkins, Cramer and Truhlar, 1996).
+        """8H and its derivatives, up to `order` (Hawkins, Cramer and Truhlar, 1996).
 
         H is ∫ dV/4πd⁴ over the other atom's sphere, of radius s, outside this atom's own, of radius
         ρ. It runs over shells from d = 1/l to 1/u, and has a last term for whole shells.
         """
         xp, rho, s = module_of(r), self.own, self.other
         near, far = r - s, r + s
-        l, u = 1 / xp.maximum(xp.abs(near), rho), 1 / xp.maximum(far, rho)  # noqa: E741
-        squares, log, t = (l * l - u * u) / 8, xp.log(u / l) / (4 * r), s * s / (r * r)
-        H = [(l - u) / 2 + r * (t - 1) * squares + log + (1 / rho - l) * (near < 0)]
+        if overlaps := xp is not np or (r < self.inside).any():  # asking a GPU would wait for it
+            l, u = 1 / xp.maximum(xp.abs(near), rho), 1 / xp.maximum(far, rho)  # noqa: E741
+        else:
+            l, u = 1 / xp.maximum(near, rho), 1 / far  # noqa: E741
+        span, t, rr = l - u, s / r, r * r
+        t *= t  # in place here and below, so that the matrices stay in the cache
+        squares = l + u
+        squares *= span
+        log = xp.log2(l / u)  # the faster logarithm
+        log *= 2 * math.log(2)
+        log /= rr
+        H = t - 1
+        H *= squares
+        H -= log
+        H *= r
+        span *= 4
+        H += span
+        out = [H + 8 * (1 / rho - l) * (near < 0) if overlaps else H]
         if order > 0:  # a limit moves only where the shells are empty or whole, and adds nothing
-            H.append(-(1 + t) * squares - log / r)
+            H = t + 1
+            H *= squares
+            out.append(xp.subtract(log, H, out=H))
         if order > 1:  # but here it does: l′ = −l² dl and u′ = −u² du, where dl and du are 0 or ±1
             l_dl, u_du = l * (near > rho) - l * (near < -rho), u * (far > rho)
-            limits = (1 + t) * (l * l * l_dl - u * u * u_du) + (u_du - l_dl) / (r * r)
-            H.append(2 * (t * squares + log / r) / r + limits / 4)
-        return H
+            limits = (1 + t) * (l * l * l_dl - u * u * u_du) + (u_du - l_dl) / rr
+            out.append(2 * ((t * squares - log) / r + limits))
+        return out
 
     def _born_radii(self, H: Array) -> tuple[Array, Array, Array]:
-        """1/B, β′ and β″ by I. With ψ = ρI, 1/B = 1/ρ − tanh(P)/R and P = ψ − 0.8ψ² + 4.85ψ³."""
-        psi = self.rho * self._summed(H)
-        T = module_of(H).tanh(psi * (1 + psi * (4.85 * psi - 0.8)))
-        inverse, dP = 1 / self.rho - T / self.R, 1 + psi * (14.55 * psi - 1.6)
-        by_P = self.rho * (1 - T * T) / (self.R * inverse)  # ρ ∂β/∂P
+        """1/B, β′ and β″ by 8I. With ψ = ρI, 1/B = 1/ρ − tanh(P)/R and P = aψ − bψ² + cψ³."""
+        (a, b, c), psi = self.polynomial, self.rho / 8 * (H @ self.ones)
+        T = module_of(H).tanh(psi * (a + psi * (c * psi - b)))
+        inverse, dP = 1 / self.rho - T / self.R, a + psi * (3 * c * psi - 2 * b)
+        by_P = self.rho / 8 * (1 - T * T) / (self.R * inverse)  # ρ ∂β/∂P
         slope = by_P * dP
-        return inverse, slope, slope * slope + by_P * self.rho * (29.1 * psi - 1.6 - 2 * T * dP**2)
+        return inverse, slope, slope * slope + by_P * self.rho / 4 * (3 * c * psi - b - T * dP**2)
 
     def _screened(self, r: Array, inverse: Array) -> tuple[Array, ...]:
         """Still's F = r² + w, where w = BᵢBⱼ e, e = exp(−z) and z = r²/4BᵢBⱼ. Then w, e and z."""
-        xp, rr = module_of(r), r * r
-        BB = xp.exp(product(self.to_pairs, -xp.log(inverse)))
-        z = rr / (4 * BB)
-        e = xp.exp(-z)
-        w = BB * e
-        return rr + w, w, e, z
+        rr, by_BB = r * r, inverse[:, :, None] * inverse[:, None]
+        z = rr * by_BB
+        z *= 0.25
+        e = z * (-1 / math.log(2))
+        module_of(r).exp2(e.clip(-52, 0, out=e), out=e)  # as in `GaussianGrid`
+        w = e / by_BB
+        rr += w
+        return rr, w, e, z
 
-    def energy(self, distances: Array) -> Array:
-        r = distances.T
-        inverse, *_ = self._born_radii(*self._descreening(r, order=0))
+    def energy(self, r: Array) -> Array:
+        inverse, *_ = self._born_radii(self._descreening(r, order=0)[0])
         pairs = self.C / module_of(r).sqrt(self._screened(r, inverse)[0])
-        return pairs.sum(axis=0) + (self.C_self * inverse + self.A * inverse**6).sum(axis=0)
+        return (pairs @ self.ones + self.C_self * inverse + self.A * inverse**6).sum(axis=1)
 
-    def gradient(self, distances: Array) -> Array:
-        # With p = ∂U/∂F, r acts by ∂F/∂r = r (2 − e/2), and through β by ∂F/∂β = w (1 + z).
-        r = distances.T
+    def gradient(self, r: Array) -> Array:
+        # With p = −2 ∂U/∂F, r acts by ∂F/∂r = r (2 − e/2), and through β by ∂F/∂β = w (1 + z), in
+        # its row and as much in its column.
         H, H1 = self._descreening(r, order=1)
         inverse, beta1, _ = self._born_radii(H)
         F, w, e, z = self._screened(r, inverse)
-        p = -0.5 * self.C / (F * module_of(r).sqrt(F))
-        by_beta = product(self.from_pairs, p * w * (1 + z))
-        by_beta -= self.C_self * inverse + 6 * self.A * inverse**6
-        return (p * r * (2 - e / 2) + dot(self._spread(by_beta * beta1), H1)).T
+        F *= module_of(r).sqrt(F)
+        p = self.C / F
+        z += 1
+        z *= w
+        z *= p
+        by_beta = -(z @ self.ones) - self.C_self * inverse - 6 * self.A * inverse**6
+        e *= 0.25
+        e -= 1
+        e *= r
+        e *= p
+        H1 *= (by_beta * beta1)[:, :, None]
+        H1 += e
+        return H1
 
-    def gradient_and_hvp(self, distances: Array, v: Array) -> tuple[Array, Array]:
+    def gradient_and_hvp(self, r: Array, dr: Array) -> tuple[Array, Array]:
         # Carry the change dr forward to β and F, then differentiate each line of the gradient.
-        r, dr = distances.T, v.T
         H, H1, H2 = self._descreening(r, order=2)
         inverse, beta1, beta2 = self._born_radii(H)
         F, w, e, z = self._screened(r, inverse)
-        p = -0.5 * self.C / (F * module_of(r).sqrt(F))
+        p = -self.C / (F * module_of(r).sqrt(F))
         own, surface = self.C_self * inverse, 6 * self.A * inverse**6
-        by_beta = product(self.from_pairs, p * w * (1 + z)) - own - surface
+        by_beta = (p * w * (1 + z)) @ self.ones - own - surface
 
-        dI = self._summed(H1 * dr)
+        dI = (H1 * dr) @ self.ones
         d_beta = beta1 * dI
-        d_sum = product(self.to_pairs, d_beta)
+        d_sum = d_beta[:, :, None] + d_beta[:, None]
         dz = z * (2 * dr / r - d_sum)
         dw = w * (d_sum - dz)
         dp = -1.5 * p * (2 * r * dr + dw) / F
-        d_by_beta = product(self.from_pairs, (dp * w + p * dw) * (1 + z) + p * w * dz)
+        d_by_beta = ((dp * w + p * dw) * (1 + z) + p * w * dz) @ self.ones
         d_by_beta += (own + 6 * surface) * d_beta
-        by_I, d_by_I = self._spread(by_beta * beta1), d_by_beta * beta1 + by_beta * beta2 * dI
-        gradient = p * r * (2 - e / 2) + dot(by_I, H1)
-        direct = (dp * r + p * dr) * (2 - e / 2) + p * r * e * dz / 2
-        through = dot(self._spread(d_by_I), H1) + dot(by_I, H2) * dr
-        return gradient.T, (direct + through).T
+        by_I = (by_beta * beta1)[:, :, None]
+        d_by_I = (d_by_beta * beta1 + by_beta * beta2 * dI)[:, :, None]
+        direct = (dp * r + p * dr) * (1 - e * 0.25) + p * r * e * dz * 0.25
+        return p * r * (1 - e * 0.25) + by_I * H1, direct + d_by_I * H1 + by_I * H2 * dr

@@ -21,7 +21,7 @@ from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas, Seed, take
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.rmsd import Rmsd
-from diffsim_tools.engines.native import InBlocks
+from diffsim_tools.engines.all_pairs import OfAllPairs
 from diffsim_tools.molecules.pairs import relax
 from diffsim_tools.states import PRODUCT
 from diffsim_tools.training.attempts import Attempts
@@ -100,9 +100,9 @@ class EverySecondStep(Sum):
 
 
 def with_slow_solvent(U: Potential) -> Potential:
-    if not (isinstance(U, Sum) and any(isinstance(term, InBlocks) for term in U.terms)):
+    if not (isinstance(U, Sum) and any(isinstance(term, OfAllPairs) for term in U.terms)):
         return U
-    return Sum(*(EverySecondStep(t) if isinstance(t, InBlocks) else t for t in U.terms))
+    return Sum(*(EverySecondStep(t) if isinstance(t, OfAllPairs) else t for t in U.terms))
 
 
 @dataclass(frozen=True, kw_only=True)

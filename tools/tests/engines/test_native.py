@@ -15,7 +15,7 @@ from array_module import place
 from descriptors import Dihedrals
 from diffsim_tools import InputError
 from diffsim_tools.checks import check_derivatives
-from diffsim_tools.engines import mmff_tables, obc
+from diffsim_tools.engines import all_pairs, mmff_tables, obc
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.engines.mmff import Mmff
 from diffsim_tools.engines.mmff_terms import StretchAndBend
@@ -168,7 +168,7 @@ def test_the_solvent_of_mmff_is_openmms_obc2(dielectric):
 
 
 def test_obc2_holds_where_one_atom_lies_inside_another_and_in_blocks_of_replicas(monkeypatch):
-    monkeypatch.setattr(obc, "AT_ONCE", 100)
+    monkeypatch.setattr(all_pairs, "AT_ONCE", 256)
     rng = np.random.default_rng(0)
     atoms = rng.normal(size=8), np.linspace(0.5, 3, 8), rng.uniform(0.5, 1, 8)
     U, x = obc.implicit_solvent(*atoms, screening=0.9), rng.normal(0, 0.8, (6, 24))
