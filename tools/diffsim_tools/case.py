@@ -55,7 +55,7 @@ class Case:
     molecule: Molecule | None = None
     distance_restraint: DistanceRestraint | None = None  # of a reaction; part of `system.potential`
     search: SaddleSearch = SaddleSearch()
-    one_way: bool = False  # whether replicas only go from the reactant to the product
+    target: np.ndarray | None = None  # (dof,): the product's structure, if replicas only go there
 
     @classmethod
     def of_system(cls, system: System) -> "Case":
@@ -68,6 +68,10 @@ class Case:
     @property
     def descriptor(self) -> Descriptor:
         return self.system.wells[0].descriptor
+
+    @property
+    def one_way(self) -> bool:
+        return self.target is not None
 
     @property
     def unit(self) -> str:

@@ -37,6 +37,7 @@ from potentials import Potential
 log = logging.getLogger(__name__)
 
 ALIKE = 0.15  # Å of RMSD, within which two structures are one conformer
+BRIEFLY = 100  # steps that relieve strain. To its nearest minimum, a peptide can slide some Å.
 
 
 def load_pair(

@@ -135,7 +135,6 @@ def save_case(folder: Path, case: Case) -> None:
         "labels": case.labels,
         "plane": case.plane,
         "steps": case.steps,
-        "one_way": case.one_way,
         "potential": type(system.potential).__name__,
         "molecule": case.molecule and case.molecule.to_json(),
         "walls": case.distance_restraint and case.distance_restraint.to_json(),
@@ -152,12 +151,14 @@ def save_case(folder: Path, case: Case) -> None:
         )
     if path:
         arrays["route"] = path.frames
+    if case.target is not None:
+        arrays["target"] = case.target
     write_npz(folder / "system.npz", meta, **arrays)
 
 
 def load_case(folder: Path, calculator: Any = None, one_way_too: bool = False) -> Case:
     with reading(folder / "system.npz") as (meta, arrays):
-        if meta.get("one_way") and not one_way_too:
+        if "target" in arrays and not one_way_too:
             raise InputError(
                 f"{folder} was trained one way, but a free energy, a rate or a mechanism needs a "
                 "bias under which replicas cross both ways; train a new run without `one_way`"
@@ -179,7 +180,7 @@ def load_case(folder: Path, calculator: Any = None, one_way_too: bool = False) -
             molecule=molecule,
             distance_restraint=restraint,
             search=_search(meta, arrays),
-            one_way=bool(meta.get("one_way")),
+            target=arrays.get("target"),
         )
 
 

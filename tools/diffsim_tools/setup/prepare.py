@@ -14,7 +14,7 @@ from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
-from diffsim_tools.molecules.pairs import relaxed_pair
+from diffsim_tools.molecules.pairs import BRIEFLY, relaxed_pair
 from diffsim_tools.setup.dihedrals import ROTATED, Pair, Torsion, dihedrals_of, named_dihedrals
 from diffsim_tools.setup.effort import STEPS
 from diffsim_tools.setup.motions import scanned
@@ -85,8 +85,7 @@ def prepare_by_rmsd(
 ) -> tuple[Case, Dihedrals]:
     """A case whose wells are ranges of the heavy atoms' RMSD from the product, and its dihedrals.
     Nothing is searched for."""
-    # Only the strain is relieved: so soft a molecule can slide some Å to its nearest minimum.
-    ends, count = relaxed_pair(molecule, given, steps=100), len(molecule.atoms)
+    ends, count = relaxed_pair(molecule, given, BRIEFLY), len(molecule.atoms)
     rmsd = Rmsd.of_heavy_atoms([atom.element for atom in molecule.atoms], ends[1])
     rows = [torsion.atoms for torsion in Pair(BondGraph(molecule), ends).candidates()]
     apart = rmsd.at(ends).value[0, 0]

@@ -14,7 +14,7 @@ import numpy as np
 from adjoint import cost_of_bias, terms_of
 from array_module import Array, place, replicas_last, to_host
 from bookkeeping import Map, Outcome
-from descriptors import Descriptor, describe, difference, mean_of
+from descriptors import Descriptor, describe, difference
 from diffsim import Langevin, Settings, System, Well, adjoints, update
 from diffsim_tools.analysis.one_way import PathProfiles
 from diffsim_tools.case import Case
@@ -22,7 +22,6 @@ from diffsim_tools.dynamics.blocks import Replicas, Seed, take
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.engines.all_pairs import OfAllPairs
-from diffsim_tools.molecules.pairs import relax
 from diffsim_tools.states import PRODUCT
 from diffsim_tools.training.attempts import Attempts
 from diffsim_tools.training.evaluation import Evaluation, trajectories
@@ -62,14 +61,14 @@ class Schedule:
     """How far each descriptor may be from the product: at first as far as the reactant is, and when
     it is `DUE` by the product's standard deviation σ."""
 
-    def __init__(self, descriptor: Descriptor, wells: tuple[Well, Well], masses: Array) -> None:
+    def __init__(
+        self, descriptor: Descriptor, wells: tuple[Well, Well], target: Array, masses: Array
+    ) -> None:
         self.descriptor = descriptor
         start, end = (descriptor.at(well.frames).value for well in wells)
-        self.mean = mean_of(descriptor, end)
-        self.gap, self.sigma = (
-            np.sqrt((difference(descriptor, xi, self.mean) ** 2).mean(axis=0))
-            for xi in (start, end)
-        )
+        self.mean = descriptor.at(target[None]).value[0]
+        self.gap = np.sqrt((difference(descriptor, start, self.mean) ** 2).mean(axis=0))
+        self.sigma = np.sqrt((difference(descriptor, end, self.mean) ** 2).mean(axis=0))
         J = descriptor.at(wells[0].frames[[0] * len(self.mean)]).pull(np.eye(len(self.mean)))
         self.inertia = 1 / (J * J / masses).sum(axis=1)
 
@@ -152,7 +151,9 @@ class OneWayTraining(Training):
             replace(system, potential=with_slow_solvent(system.potential)),
             latest,
             settings,
-            schedule=Schedule(latest.descriptor, system.wells, recipe.dynamics.masses),
+            schedule=Schedule(
+                latest.descriptor, system.wells, self.case.target, recipe.dynamics.masses
+            ),
             elapsed=(attempts.age + 1) / epochs,
         )
         fresh = Replicas.start(system, count, (*self._seed(), 0, 1), one_way=True)
@@ -195,12 +196,8 @@ class OneWayTraining(Training):
 
 def path_profiles(case: Case, paths: Evaluation) -> PathProfiles:
     """The RMSD from the product, and the unbiased energy, at the kept frames of each path."""
-    assert case.molecule
-    if not isinstance(rmsd := case.descriptor, Rmsd):  # then from the product's nearest minimum
-        product = case.system.wells[PRODUCT]
-        off = difference(rmsd, rmsd.at(product.frames).value, product.mean)
-        x = relax(case.system.potential, product.frames[np.linalg.norm(off, axis=1).argmin()])
-        rmsd = Rmsd.of_heavy_atoms([atom.element for atom in case.molecule.atoms], x)
+    assert case.molecule and case.target is not None
+    rmsd = Rmsd.of_heavy_atoms([atom.element for atom in case.molecule.atoms], case.target)
     frames, U = trajectories(paths), place(case.system.potential, np)
     energy = np.array([U.energy(replicas_last(x)) for x in frames], float)
     distance = np.array([rmsd.at(x).value[:, 0] for x in frames])

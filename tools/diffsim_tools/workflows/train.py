@@ -18,6 +18,7 @@ from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.molecules.pairs import BRIEFLY, relaxed_pair
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.setup.dihedrals import named_dihedrals
 from diffsim_tools.setup.effort import BUDGET, Effort, effort_for, minutes
@@ -98,10 +99,10 @@ def molecule_run(
             case, dihedrals = prepare_by_rmsd(molecule, given, temperature, seed)
         else:
             case, dihedrals = prepare(molecule, given, dihedral, temperature, seed), None
-        case = _with_choices(
-            case, one_way, duration, friction or (ONE_WAY_FRICTION if one_way else None)
-        )
-        run = new_run(folder, case, seed, budget, dihedrals)
+        if one_way:
+            case = replace(case, target=relaxed_pair(molecule, given, BRIEFLY)[1])
+            friction = friction or ONE_WAY_FRICTION
+        run = new_run(folder, _with_choices(case, duration, friction), seed, budget, dihedrals)
         run.state.structures = structures
         return run
     run = Run.resumed(folder, "molecule", calculator)
@@ -110,8 +111,8 @@ def molecule_run(
         raise OtherInputs(folder, "pair of structures")
     if labels and labels != run.case.labels:
         raise OtherInputs(folder, "set of dihedrals")
-    asked = _with_choices(run.case, one_way, duration, friction)
-    if _choices(asked) != _choices(run.case):
+    asked = _with_choices(run.case, duration, friction)
+    if _choices(asked) != _choices(run.case) or one_way and not run.case.one_way:
         raise OtherInputs(folder, "`one_way`, `duration` or `friction`")
     if not _same_forces(molecule, run.case):
         raise OtherInputs(folder, "force field")
@@ -120,18 +121,16 @@ def molecule_run(
     return run
 
 
-def _with_choices(
-    case: Case, one_way: bool, duration: float | None, friction: float | None
-) -> Case:
+def _with_choices(case: Case, duration: float | None, friction: float | None) -> Case:
     """The case with whichever of these are given. `duration` is in ps."""
     dynamics = replace(case.system.dynamics, friction=friction or case.system.dynamics.friction)
     steps = math.ceil(round(1000 * duration / dynamics.time_step, 6)) if duration else case.steps
     system = replace(case.system, dynamics=dynamics)
-    return replace(case, system=system, steps=steps, one_way=one_way or case.one_way)
+    return replace(case, system=system, steps=steps)
 
 
-def _choices(case: Case) -> tuple[bool, int, float]:
-    return case.one_way, case.steps, case.system.dynamics.friction
+def _choices(case: Case) -> tuple[int, float]:
+    return case.steps, case.system.dynamics.friction
 
 
 def new_run(
