@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 
 from descriptors import Descriptor, Dihedrals, difference, mean_of
 from diffsim_tools.analysis.bins import in_pieces
-from diffsim_tools.analysis.samples import jackknife
+from diffsim_tools.analysis.samples import Estimate, jackknife
 
 ALONG = 14  # Gaussians along each descriptor
 ACROSS = 40  # Gaussians over all of them together
@@ -62,10 +62,8 @@ class Rank(NamedTuple):
     """Information is the share of the outcomes' entropy that knowing a descriptor removes."""
 
     descriptor: int
-    information: float
-    error: float
-    added: float  # to that of the first descriptor, by knowing this one too
-    added_error: float
+    information: Estimate
+    added: Estimate  # to that of the first descriptor, by knowing this one too
     tied: bool  # with the first: they are within two standard errors of each other
 
 
@@ -84,23 +82,22 @@ def rank(
             left[held] = -(counts[held] * fit.log_chances(xi[held])).sum(axis=1)
         return entropy - left
 
-    def share(part: np.ndarray) -> tuple[float, float]:
-        found = jackknife(lambda n: part[group != n].sum() / entropy[group != n].sum(), group)
-        return float(found.value), float(found.error)
+    def share(part: np.ndarray) -> Estimate:
+        return jackknife(lambda n: part[group != n].sum() / entropy[group != n].sum(), group)
 
     alone = [removed(n) for n in range(xi.shape[1])]
     order = sorted(range(len(alone)), key=lambda n: -alone[n].sum())
 
     def tied(a: int, b: int) -> bool:
-        gap, error = share(alone[a] - alone[b])
-        return a != b and abs(gap) < 2 * error
+        gap = share(alone[a] - alone[b])
+        return a != b and bool(abs(gap.value) < 2 * gap.error)
 
     # Dihedrals about one bond are one motion. Noise must not choose its name: the run's order does.
     first = min([order[0], *(n for n in _same_bond(descriptor, order[0]) if tied(n, order[0]))])
     ranking = []
     for n in [first, *(n for n in order if n != first)]:
         added = removed(first, n) - alone[first] if n != first else 0 * entropy
-        ranking.append(Rank(n, *share(alone[n]), *share(added), tied(n, first)))
+        ranking.append(Rank(n, share(alone[n]), share(added), tied(n, first)))
     return ranking
 
 

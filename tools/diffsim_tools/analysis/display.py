@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from html import escape
 
 
-def with_error(value: float | None, error: float | None, unit: str, shape: str = ".2f") -> str:
+def with_error(
+    value: float | None, error: float | None, unit: str = "kcal/mol", shape: str = ".2f"
+) -> str:
     return "withheld" if value is None else f"{value:{shape}} ± {error:{shape}} {unit}"
 
 

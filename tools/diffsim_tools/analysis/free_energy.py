@@ -56,7 +56,7 @@ class FreeEnergy:
 
     def _repr_html_(self) -> str:
         rows = {
-            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error, "kcal/mol"),
+            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error),
             "Basins": self.details["basins"],
             "Effective samples": f"{self.details['effective_samples']:.0f}",
             "Force evaluations": f"{self.force_evaluations:.1e}",

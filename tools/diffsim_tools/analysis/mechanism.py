@@ -24,11 +24,11 @@ class TransitionState(NamedTuple):
 class Mechanism:
     view: View  # whose limits take in the paths
     bias: str  # that frames were sampled under: "spread" (the flat one), "windows" or "trained"
-    dynamics: Langevin  # of the shots,
-    states: States  # where they end,
-    longest_shot: float  # and the fs after which they are given up
-    xi: np.ndarray  # the frames that the ranking rests on,
-    counts: np.ndarray  # and where their shots ended
+    dynamics: Langevin  # of the shots
+    states: States  # in which shots end
+    longest_shot: float  # fs
+    xi: np.ndarray  # of the frames that the ranking rests on
+    counts: np.ndarray  # of the outcomes of their shots
     ranking: list[Rank]
     channels: list[Channel]
     no_shares: str | None  # why the channels have none
@@ -69,11 +69,12 @@ class Mechanism:
             return self.view.over
         if not rest:
             return [first.descriptor]
-        return [first.descriptor, max(rest, key=lambda rank: rank.added).descriptor]
+        return [first.descriptor, max(rest, key=lambda rank: rank.added.value).descriptor]
 
     def _repr_html_(self) -> str:
         first = self.ranking[0]
-        best = self.names[first.descriptor] if first.information >= 2 * first.error else "none"
+        known = first.information.value >= 2 * first.information.error
+        best = self.names[first.descriptor] if known else "none"
         rows = {
             "Most informative descriptor": best,
             "Channels": str(len(self.channels)),

@@ -33,10 +33,10 @@ def report(m: Mechanism) -> dict[str, Any]:
             {
                 "label": case.labels[rank.descriptor],
                 "atoms": atoms[rank.descriptor],
-                "information": rank.information,
-                "information_error": rank.error,
-                "added": rank.added,
-                "added_error": rank.added_error,
+                "information": float(rank.information.value),
+                "information_error": float(rank.information.error),
+                "added": float(rank.added.value),
+                "added_error": float(rank.added.error),
                 "tied_with_first": rank.tied,
             }
             for rank in m.ranking
@@ -100,17 +100,18 @@ def _percent(value: float, error: float) -> str:
 
 def _of_ranking(m: Mechanism) -> str:
     (first, *rest), labels = m.ranking, m.names
-    if first.information < 2 * first.error:
-        return "No descriptor tells where a shot ends, within the errors of these shots."
+    if first.information.value < 2 * first.information.error:
+        return "No descriptor predicts the committor, within the errors of these shots."
     text = (
         f"The most informative descriptor is {labels[first.descriptor]}, which removes "
-        f"{_percent(first.information, first.error)} of the uncertainty about where a shot ends"
+        f"{_percent(first.information.value, first.information.error)} of the uncertainty about "
+        "where a shot ends"
     )
     if tied := [labels[rank.descriptor] for rank in rest if rank.tied]:
-        text += f"; within errors, {' or '.join(tied)} tells as much"
-    if useful := [rank for rank in rest if rank.added > max(0.01, 2 * rank.added_error)]:
-        best = max(useful, key=lambda rank: rank.added)
-        text += f"; knowing {labels[best.descriptor]} too removes {best.added:.0%} more"
+        text += f"; within errors, {' or '.join(tied)} is as informative"
+    if useful := [rank for rank in rest if rank.added.value > max(0.01, 2 * rank.added.error)]:
+        best = max(useful, key=lambda rank: rank.added.value)
+        text += f"; knowing {labels[best.descriptor]} too removes {best.added.value:.0%} more"
     return text + "."
 
 

@@ -23,13 +23,11 @@ UNFINISHED = 0.1  # the share of shots that may end in no state
 
 
 class Aimed(NamedTuple):
-    """Shots from frames of some samples."""
+    """Shots from frames that were drawn from the samples by importance."""
 
     origin: np.ndarray  # the frame of each pair
     shots: Shots
-    flux: (
-        np.ndarray
-    )  # times its frame's weight: the transitions a femtosecond that a pair stands for
+    flux: np.ndarray  # of each pair: transitions a femtosecond, per unit of its frame's weight
 
 
 @dataclass(frozen=True)
@@ -56,14 +54,13 @@ class Rate:
         return not self.warnings
 
     def _repr_html_(self) -> str:
-        rows, own = {}, vars(self)
-        for direction in "forward", "backward":
-            rate, barrier = (
-                (own[k], own[f"{k}_error"]) for k in (f"rate_{direction}", f"barrier_{direction}")
-            )
-            rows[f"Rate {direction}"] = with_error(*rate, "/s", ".2g")
-            rows[f"ΔG‡ {direction}"] = with_error(*barrier, "kcal/mol")
-        rows["Force evaluations"] = f"{self.force_evaluations:.1e}"
+        rows = {
+            "Rate forward": with_error(self.rate_forward, self.rate_forward_error, "/s", ".2g"),
+            "Rate backward": with_error(self.rate_backward, self.rate_backward_error, "/s", ".2g"),
+            "ΔG‡ forward": with_error(self.barrier_forward, self.barrier_forward_error),
+            "ΔG‡ backward": with_error(self.barrier_backward, self.barrier_backward_error),
+            "Force evaluations": f"{self.force_evaluations:.1e}",
+        }
         return html_table(rows, self.warnings)
 
 

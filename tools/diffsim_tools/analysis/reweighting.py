@@ -36,7 +36,7 @@ class Reweighted:
 
     def _repr_html_(self) -> str:
         rows = {
-            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error, "kcal/mol"),
+            "ΔF (product − reactant)": with_error(self.delta_f, self.delta_f_error),
             "Basins": self.basins,
             "Effective frames": f"{self.effective_frames:.0f} of {len(self.weights)}",
             "Crossings": str(self.crossings),
@@ -71,9 +71,16 @@ def reweighted(
         warnings.append(f"only {crossings} crossings between the wells: run for longer")
     if not found.error < WORST * kT:
         warnings.append(f"the error is over {WORST * kT:.2g} kcal/mol: run for longer")
-    value, error, interval = (None,) * 3 if warnings else (found.value, found.error, found.interval)
-    frames = effective_count(weights)
-    return Reweighted(value, error, interval, warnings, weights, frames, crossings, basins)
+    return Reweighted(
+        delta_f=None if warnings else found.value,
+        delta_f_error=None if warnings else found.error,
+        delta_f_interval=None if warnings else found.interval,
+        warnings=warnings,
+        weights=weights,
+        effective_frames=effective_count(weights),
+        crossings=crossings,
+        basins=basins,
+    )
 
 
 def _crossings(weights: np.ndarray, side: np.ndarray) -> int:

@@ -88,8 +88,9 @@ class Samples:
     def _weights_without(self) -> dict[int | None, np.ndarray]:
         result: dict[int | None, np.ndarray] = {None: self.weights}
         for n in np.unique(self.group):
-            result[n], u = np.zeros(len(self.group)), self.u[:, self.group != n]
-            result[n][self.group != n] = mbar.weights(u, mbar.solve(u, self.f))
+            result[n], kept = np.zeros(len(self.group)), self.group != n
+            u = self.u.compress(kept, axis=1)  # a mask would give the slow, transposed layout
+            result[n][kept] = mbar.weights(u, mbar.solve(u, self.f))
         return result
 
     def first(self, share: float) -> Self:

@@ -82,36 +82,19 @@ def _draw_plane(ax: Any, m: Mechanism) -> None:
             for piece in np.split(line[:, over], wraps + 1):
                 ax.plot(*piece.T, color="0.15", linewidth=0.5, alpha=0.7)
     ax.plot([], [], color="0.15", linewidth=0.5, label="transition paths")
-    marks = _wells(m)[:, over]
     if m.transition_states:
         x = np.array([state.x for state in m.transition_states])
         tops = _folded(m, case.descriptor.at(x).value)[:, over]
         style = {"color": "gold", "edgecolors": "k", "linewidths": 0.4, "zorder": 4}
         ax.scatter(*tops.T, s=45, marker="*", label="transition states", **style)
-        marks = np.concatenate([marks, tops])
     if m.plane is not None:
         ax.set(**limits)
-    if len(m.channels) > 1:
-        _name_channels(ax, m, marks)
-    maps.legend_below(ax, 3)
-
-
-def _name_channels(ax: Any, m: Mechanism, marks: np.ndarray) -> None:
-    """Each name goes to the free spot nearest its channel: clear of `marks` and of other names."""
-    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
-    size, taken = np.array([0.2, 0.08]), (marks - low) / (high - low)  # as shares of the axes
-    spots = np.mgrid[0.11:0.89:27j, 0.05:0.95:31j].reshape(2, -1).T
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.5}
-    style = {"ha": "center", "va": "center", "fontsize": 8, "bbox": box, "zorder": 5}
-    tops = _folded(m, np.array([channel.top for channel in m.channels]))[:, m.shown]
-    taken = np.concatenate([taken, shares := (tops - low) / (high - low)])
-    for n, (channel, top, share) in enumerate(zip(m.channels, tops, shares, strict=True), 1):
-        covered = (np.abs(spots[:, None] - taken) < size).all(axis=2).sum(axis=1)
-        spot = spots[np.argmin(2 * covered + np.linalg.norm(spots - share, axis=1))]
-        taken = np.concatenate([taken, [spot]])
+    for n, channel in enumerate(m.channels if len(m.channels) > 1 else [], 1):
         text = f"{n}" if channel.share is None else f"{n}: {channel.share:.0%}"
-        pointer = {"arrowstyle": "-", "linewidth": 0.8}
-        ax.annotate(text, top, spot, textcoords="axes fraction", arrowprops=pointer, **style)
+        top = _folded(m, channel.top)[over]
+        ax.annotate(text, top, (12, 12), textcoords="offset points", bbox=box, zorder=5)
+    maps.legend_below(ax, 3)
 
 
 def _draw_curve(ax: Any, m: Mechanism) -> None:
@@ -141,15 +124,16 @@ def _draw_curve(ax: Any, m: Mechanism) -> None:
 
 
 def _draw_ranking(ax: Any, m: Mechanism) -> None:
-    index, alone, error, added, added_error, _ = np.array(m.ranking[:RANKED], float).T
+    index = [rank.descriptor for rank in m.ranking[:RANKED]]
+    alone, error, _ = np.array([rank.information for rank in m.ranking[:RANKED]]).T
+    added, added_error, _ = np.array([rank.added for rank in m.ranking[:RANKED]]).T
     rows = np.arange(len(index))
     shift = 0.15 * (rows > 0)  # the first has one bar
     ax.barh(rows - shift, 100 * alone, 0.45, xerr=100 * error, color="#4878a8", label="alone")
     names = short_names(m.case)
-    ax.set_yticks(rows, [fitted(names[int(n)], 22) for n in index], fontsize=9)
+    ax.set_yticks(rows, [fitted(names[n], 22) for n in index], fontsize=9)
     ax.set(xlim=(0, 100), ylim=(max(len(rows), 2) - 0.4, -0.8))
-    which = "each descriptor tells" if len(m.ranking) <= RANKED else f"the best {RANKED} tell"
-    ax.set(xlabel="uncertainty of the outcome removed (%)", title=f"What {which}")
+    ax.set(xlabel="uncertainty of the outcome removed (%)", title="Most informative descriptors")
     if len(rows) > 1:
         style = {"color": "#e8a33d", "label": "added to the first"}
         ax.barh(rows[1:] + 0.22, 100 * added[1:], 0.28, xerr=100 * added_error[1:], **style)

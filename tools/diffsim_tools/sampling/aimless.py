@@ -13,15 +13,15 @@ from potentials import Composed
 
 
 def aimless_shooting(
-    fire: Shooting, bias: Composed, paths: Paths, rounds: int
+    shooting: Shooting, bias: Composed, paths: Paths, rounds: int
 ) -> tuple[Paths, np.ndarray]:
     """The paths after `rounds` tries in each direction, and the shooting points of the last
     half."""
-    paths, points = Paths(*(part.copy() for part in paths)), []
+    paths, points = Paths._make(part.copy() for part in paths), []
     for n in range(rounds):
         # If both directions succeed the second is kept, so they take turns to be second.
         tries = paths.soon[:, :: (-1) ** n].reshape(-1, paths.shooting_point.shape[1]).copy()
-        shots = fire.pairs(tries, bias, hurry=True)
+        shots = shooting.pairs(tries, bias, short=True)
         new = paths_of(tries, shots)
         for row, old in enumerate(np.flatnonzero(crossing(shots)) // 2):
             if (new.joins[row] == paths.joins[old]).all():

@@ -19,8 +19,9 @@ from diffsim_tools.sampling.exchange import Exchange, block_of, long_ladder, sta
 from diffsim_tools.sampling.flat_bias import ROUNDS, Flatten
 from diffsim_tools.sampling.umbrella import Placed
 from diffsim_tools.states import States, differing
-from diffsim_tools.training.abf import LEAST_GAMMA, Abf
+from diffsim_tools.training.abf import Abf
 from diffsim_tools.training.path_restraint import path_restraint_of
+from diffsim_tools.training.tempering import LEAST_GAMMA, Tempering
 from diffsim_tools.training.walkers import Walk
 from langevin import KB
 from potentials import Composed, Harmonic
@@ -38,7 +39,7 @@ class Goal:
     """When to stop: after `steps` if they are given, and else by the error or the budget."""
 
     tolerance: float
-    budget: float  # force evaluations. A tenth is always spent, since an early error is unsure.
+    budget: float  # force evaluations. A tenth is always spent, as early errors are noisy.
     steps: int | None = None
 
 
@@ -66,7 +67,7 @@ class Sampler:
         # Flatter than in training, where few differ: a walker gathers γ kT/2 of strain in each.
         gamma = LEAST_GAMMA * float(np.clip(4 / differing(self.system.wells).sum(), 1, 2))
         seed, path = (self.seed, 0, 0, 3), path_restraint_of(self.case)
-        abf = Abf(walk, bias, seed, path, spectators=0.5, least_gamma=gamma, bounded=True)
+        abf = Abf(walk, bias, seed, path, tempering=Tempering(gamma, spectators=0.5), bounded=True)
         driver.run(stage := Flatten(abf, self.copies))
         if stage.cost():
             driver.save()
@@ -125,13 +126,13 @@ def aim_at(goal: Goal, exchange: Exchange, driver: Driver) -> None:
 
 
 def converge(
-    goal: Goal, exchange: Exchange, driver: Driver, look: Callable[[], FreeEnergy]
+    goal: Goal, exchange: Exchange, driver: Driver, estimate: Callable[[], FreeEnergy]
 ) -> FreeEnergy:
-    """Sample until a `look` at the frames finds the error small enough, or the goal is reached."""
+    """Sample until the error of the `estimate` is within the tolerance, or the goal is reached."""
     aim_at(goal, exchange, driver)
     while True:
         if not goal.steps and exchange.state.record and driver.evaluations >= goal.budget / 10:
-            if (found := look()).within(goal.tolerance):
+            if (found := estimate()).within(goal.tolerance):
                 return found
         if not driver.step(exchange):
-            return look()
+            return estimate()

@@ -27,7 +27,7 @@ from diffsim_tools.errors import InputError
 from langevin import KB
 from potentials import Composed, Potential, Sum, biased
 
-GROWTH = 0.15  # of the sampling in one step, and so between one look at the error and the next
+GROWTH = 0.15  # of the sampling in one step, and so between two estimates of the error
 RECORD_BYTES, RECORD_FRAMES = 2e8, 1e6  # a longer run keeps every second round, or every fourth
 
 
@@ -126,7 +126,7 @@ class Exchange:
             state.copies, state.segments = new.copies, n + 1
             state.evaluations += new.evaluations * (1 + failed)
             kept = slice(-n * SEGMENT % state.stride, None, state.stride)
-            pieces.append(Record(*(part.swapaxes(0, 1)[kept] for part in new.record)))
+            pieces.append(Record._make(part.swapaxes(0, 1)[kept] for part in new.record))
         record = join(pieces)
         while record.x.nbytes > RECORD_BYTES or record.B.size > RECORD_FRAMES:
             record, state.stride = take(record, slice(None, None, 2)), 2 * state.stride
@@ -174,16 +174,16 @@ def _exchange(
         source = swap(ladder.energies(U0, B, held), n % 2, mover.noise.random(len(lam)))
         mover.reorder(source)
         walker, swaps = walker[source], swaps + (source > xp.arange(len(lam)))
-        rows.append((mover.x.copy(), xi[source], U0[source], B[source], walker))
+        rows.append(Record(mover.x.copy(), xi[source], U0[source], B[source], walker))
 
     def by_copy(a: Array) -> np.ndarray:
         return to_host(a).reshape(*shape, *a.shape[1:])
 
-    columns = (
-        by_copy(xp.stack(column, axis=1)).swapaxes(1, 2) for column in zip(*rows, strict=True)
-    )
-    moved = Copies(*map(by_copy, (mover.x, mover.p, walker, swaps, failures)))
-    return _Segment(moved, Record(*columns), mover.evaluations + hot * SEGMENT * len(lam))
+    columns = (xp.stack(column, axis=1) for column in zip(*rows, strict=True))
+    record = Record._make(by_copy(column).swapaxes(1, 2) for column in columns)
+    moved = Copies(x=mover.x, p=mover.p, walker=walker, swaps=swaps, failures=failures)
+    evaluations = mover.evaluations + hot * SEGMENT * len(lam)
+    return _Segment(Copies._make(map(by_copy, moved)), record, evaluations)
 
 
 def swap(u: Array, first: int, uniform: Array) -> Array:

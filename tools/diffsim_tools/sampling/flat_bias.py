@@ -2,7 +2,7 @@
 energy needs all that lies around them too. So ABF goes on, and then its bias is frozen."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class FlatBias:
     flattening: AbfState | None = None  # until it is frozen
     crossings: float = 0.0  # in about the last ten rounds
     crosses: bool = False  # whether those are enough
-    floor: float | None = None  # the bias's lower bound
+    floor: float | None = None  # the bias's lower bound, under the name that run folders store
     lam: np.ndarray = field(default_factory=lambda: np.ones(1))  # λ of its replica exchange
     evaluations: int = 0
 
@@ -54,8 +54,9 @@ class Flatten:
         now, walked = self.abf.round(state.flattening, map, last=last)
         crossings = 0.9 * state.crossings + walked.arrived.sum()
         crosses = bool(crossings >= len(walked.arrived) / 6)
-        spent = state.evaluations + walked.evaluations
-        state = FlatBias(now.theta, now.time_step, now, crossings, crosses, evaluations=spent)
+        state = replace(state, theta=now.theta, time_step=now.time_step, flattening=now)
+        state.crossings, state.crosses = crossings, crosses
+        state.evaluations += walked.evaluations
         if last:
             assert now.rows
             B = self.abf.bias_of(now.theta).f.energy(now.rows.xi.astype(float))

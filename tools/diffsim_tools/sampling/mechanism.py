@@ -54,29 +54,29 @@ def study(
     shooting, budget = Shooting(shooter, driver, (seed, 2)), shooting_budget(case, effort)
 
     stage("paths")
-    *_, aimed = (sampler.aim() for _ in range(4))
+    for _ in range(4):
+        aimed = sampler.aim()
     split, pairs = paths_of(samples.x[aimed.origin], aimed.shots), budget / sampler.pair_cost
     flux, direct = reactive_flux(aimed, samples.weights, shooter.states.count)
-    if not (kinds := _kinds(split, flux, direct)):
+    if not (ensembles := _path_ensembles(split, flux, direct)):
         raise NoPaths(shooter.dynamics.temperature)
-    steps = len(np.unique(split.joins[kinds[0]], axis=0))  # elementary; each needs some chains
+    steps = len(np.unique(split.joins[ensembles[0]], axis=0))  # elementary; each needs some chains
     chains = int(max(8 * steps, min(0.01 * pairs, 64 * effort)))
     rounds = int(np.clip(0.16 * pairs / chains, 4, 60))
 
-    for kept in kinds:  # a second kind is tried only if the first finds no barrier
+    for kept in ensembles:  # the second is tried only if the first finds no barrier
         stage("channels")  # Let some paths relax to the saddles
         paths, weight = take(split, kept), flux[kept] / flux[kept].sum()
         metric = ChannelMetric(case, paths)
-        starts = _in_turn(
+        starts = _starting_paths(
             metric.groups(metric.shooting_points(paths), paths.joins, weight), weight, chains, rng
         )
         relaxed, points = aimless_shooting(shooting, sampler.bias, take(paths, starts), rounds)
 
         stage("transition states")  # Many shots from each shooting point
-        moved = (relaxed.shooting_point != paths.shooting_point[starts]).any(
-            axis=1
-        )  # one that is stuck was a fluke
-        tested = _test(shooting, relaxed, moved)
+        # A path from which no trial was accepted crossed by chance, away from the barrier.
+        moved = (relaxed.shooting_point != paths.shooting_point[starts]).any(axis=1)
+        tested = _committor_test(shooting, relaxed, moved)
         if 4 * tested[:, NEITHER].sum() <= tested.sum():  # or else they fell into an intermediate
             break
 
@@ -150,13 +150,13 @@ class WellEnergy:
     def step(self, map: Map) -> None:
         U = self.case.system.potential
         x = self.case.system.wells[0].draw(np.random.default_rng(self.seed), self.replicas)
-        mover = Propagator(*place((U, self.bath), np), x, None, self.seed)
+        mover = Propagator(place(U, np), place(self.bath, np), x, None, self.seed)
         settled = [mover.advance(40)[-1].astype(float) for _ in range(30)][10:]
         energies = np.mean([U.energy(frames) for frames in settled], axis=0)
         self.state = Energies(energies[np.isfinite(energies) & ~mover.lost], mover.evaluations)
 
 
-def _kinds(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarray]:
+def _path_ensembles(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarray]:
     """Which paths to study: first those that join both wells, unless they are too few.
 
     The reaction may have steps, and then the barriers are between a well and an intermediate. With
@@ -164,11 +164,11 @@ def _kinds(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarr
     """
     direct = (paths.joins != NEITHER).all(axis=1)
     enough = 4 * direct.sum() >= len(direct) if share is None else share >= 0.5
-    kinds = [kind & (flux > 0) for kind in ([direct, ~direct] if enough else [~direct])]
-    return [np.flatnonzero(kind) for kind in kinds if kind.any()]
+    ensembles = [rows & (flux > 0) for rows in ([direct, ~direct] if enough else [~direct])]
+    return [np.flatnonzero(rows) for rows in ensembles if rows.any()]
 
 
-def _in_turn(
+def _starting_paths(
     groups: list[np.ndarray], weight: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """`count` paths, drawn by weight within each group. The n-th group gives 1/√n as many."""
@@ -196,21 +196,20 @@ def _channel(
     return Channel(paths, counts, top, float(high.mean() - low.mean()), error)
 
 
-def _test(shooting: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
+def _committor_test(shooting: Shooting, paths: Paths, wanted: np.ndarray) -> np.ndarray:
     """The outcomes of 32 shots from each wanted shooting point, or of 8 if those miss a side."""
     counts = np.zeros((len(wanted), 3), int)
     counts[wanted] = shooting.counts(paths.shooting_point[wanted], 4)
-    hopeful = np.take_along_axis(counts, paths.joins, axis=1).all(axis=1)
-    counts[hopeful] += shooting.counts(paths.shooting_point[hopeful], 12)
+    reactive = np.take_along_axis(counts, paths.joins, axis=1).all(axis=1)
+    counts[reactive] += shooting.counts(paths.shooting_point[reactive], 12)
     return counts
 
 
 def _plane(shooting: Shooting, view: View, barrier: np.ndarray, pairs: int) -> np.ndarray:
     """Shots from every point of the plane that is not far above the frames `barrier`."""
     x, U = view.positions(BINS), view.case.system.potential
-    low = (
-        U.energy(x) < np.median(U.energy(barrier)) + 5 * KB * shooting.shooter.dynamics.temperature
-    )
+    kT = KB * shooting.shooter.dynamics.temperature
+    low = U.energy(x) < np.median(U.energy(barrier)) + 5 * kT
     counts = np.zeros((len(x), 3), int)
     counts[low] = shooting.counts(x[low], pairs)
     return counts.reshape(*[BINS] * len(view.over), 3)

@@ -113,9 +113,9 @@ class Shooting:
     seed: Seed
     lost: int = 0
 
-    def pairs(self, x: np.ndarray, bias: Composed | None = None, hurry: bool = False) -> Shots:
-        """`hurry` halves the time allowed, which a small batch would spend on its last shot."""
-        shooter = replace(self.shooter, limit=self.shooter.limit // (1 + hurry))
+    def pairs(self, x: np.ndarray, bias: Composed | None = None, short: bool = False) -> Shots:
+        """`short` halves the longest shot, for which a small batch would have to wait."""
+        shooter = replace(self.shooter, limit=self.shooter.limit // (1 + short))
         self.driver.run(batch := ShotBatch(shooter, x, bias, (*self.seed, len(self.driver.stages))))
         assert (shots := batch.state.shots)
         self.lost += int((shots.outcome == LOST).sum())

@@ -5,7 +5,7 @@ lies between and around the wells.
 """
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,16 +13,15 @@ from bias import Bias
 from bookkeeping import Map
 from diffsim import BlowUp
 from diffsim_tools.dynamics.blocks import Replicas, Seed, join, take
-from diffsim_tools.states import States, differing, typical_width
+from diffsim_tools.states import differing, typical_width
 from diffsim_tools.training.least_force import ForceSamples, divergence, fit, inverse_density
 from diffsim_tools.training.lower_bound import lower_bounded
 from diffsim_tools.training.path_restraint import PathRestraint
+from diffsim_tools.training.tempering import LEAST_GAMMA, Tempering, implied_barrier
 from diffsim_tools.training.walkers import Walk, Walked
 from langevin import KB
 from mlp import Adam
 
-LEAST_GAMMA = 8.0  # of the bias factor γ
-RESIDUAL_BARRIER_KT = 2.0  # that the bias leaves, once γ is above its least
 UPDATES = 80  # Adam steps in a round
 MOST_NUMBERS = 4e6  # in the force samples that are kept, and saved
 STIFFNESS = 200.0  # kcal/mol/rad², of the restraint in the first umbrella round. It then halves.
@@ -50,8 +49,7 @@ class Abf:
     seed: Seed
     path: PathRestraint | None = None
     umbrella_rounds: int = 0  # the first so many, if there is a path
-    spectators: float = 0.0  # s of least_force.py, for descriptors in which the wells do not differ
-    least_gamma: float = LEAST_GAMMA
+    tempering: Tempering = Tempering()
     bounded: bool = False  # whether walkers feel the bias only down to its `lower_bound`
 
     @property
@@ -78,29 +76,33 @@ class Abf:
 
     def round(self, state: AbfState, map: Map, last: bool = False) -> tuple[AbfState, Walked]:
         """Walk, and fit. The `last` round fits more closely."""
-        bias, seed = self.bias_of(state.theta), (*self.seed, state.rounds + 1)
-        walked, time_step = self._walk(state, bias, seed, map)
+        seed = (*self.seed, state.rounds + 1)
+        walked, time_step = self._walk(state, seed, map)
         most = int(MOST_NUMBERS / max(walked.rows.G.shape[1], 5) ** 2)
         rows = join([state.rows, walked.rows] if state.rows else [walked.rows])
         if not len((rows := take(rows, slice(-most, None))).xi):
             raise BlowUp("every walker was lost")
+        state = replace(
+            state, walkers=walked.walkers, time_step=time_step, rows=rows, rounds=state.rounds + 1
+        )
+        return self._fit(state, len(walked.rows.xi), UPDATES * (5 if last else 1), seed), walked
 
-        barrier = _depth(bias, self.walk.states, rows.xi) / (1 - 1 / state.gamma) / self.kT
-        gamma, flattened = max(self.least_gamma, barrier / RESIDUAL_BARRIER_KT), self._flattened()
+    def _fit(self, state: AbfState, new: int, updates: int, seed: Seed) -> AbfState:
+        assert (rows := state.rows)
+        bias, flattened = self.bias_of(state.theta), self._flattened()
+        barrier = implied_barrier(bias, state.gamma, self.walk.states, rows.xi) / self.kT
+        gamma = self.tempering.gamma(barrier)
         force = rows.force + self.kT * divergence(rows) if bias.descriptor.periodic else rows.force
-        b = np.where(flattened, 1 - 1 / gamma, self.spectators) * force
         fit(
             bias,
             adam := copy.copy(state.adam),
-            rows._replace(force=b.astype("f4")),
+            rows._replace(force=(self.tempering.shares(gamma, flattened) * force).astype("f4")),
             inverse_density(rows.xi[:, flattened], typical_width(self.walk.system.wells)),
-            new=len(walked.rows.xi),
-            updates=UPDATES * (5 if last else 1),
+            new=new,
+            updates=updates,
             rng=np.random.default_rng([*seed, 0]),
         )
-        after = AbfState(bias.f.theta, walked.walkers, time_step, rows, adam)
-        after.rounds, after.gamma, after.barrier = state.rounds + 1, gamma, barrier
-        return after, walked
+        return replace(state, theta=bias.f.theta, adam=adam, gamma=gamma, barrier=barrier)
 
     def _flattened(self) -> np.ndarray:
         """For each descriptor, whether the bias cancels the share 1 − 1/γ of its mean force."""
@@ -111,8 +113,8 @@ class Abf:
             flattened[self.path.over] = True
         return flattened
 
-    def _walk(self, state: AbfState, bias: Bias, seed: Seed, map: Map) -> tuple[Walked, float]:
-        walkers, stiffness = state.walkers, None
+    def _walk(self, state: AbfState, seed: Seed, map: Map) -> tuple[Walked, float]:
+        bias, walkers, stiffness = self.bias_of(state.theta), state.walkers, None
         if self.path and state.rounds < self.umbrella_rounds:
             x = np.random.default_rng(seed).choice(self.path.frames, len(walkers.x))
             on_path = np.isin(range(len(self._flattened())), self.path.over)
@@ -124,14 +126,3 @@ class Abf:
             xi, G, force = walked.rows
             force -= self.kT * np.einsum("rij,rj->ri", G, self.path.gradient(xi))
         return walked, time_step
-
-
-def _depth(bias: Bias, states: States, xi: np.ndarray) -> float:
-    """How far the bias falls between the wells, in kcal/mol.
-
-    In each tenth of the progress coordinate, its highest value marks the lowest free energy. Its
-    whole range would count strained frames too, which a larger γ only makes more strained.
-    """
-    xi = np.random.default_rng(0).choice(xi, 4000)
-    B, tenth = bias.f.energy(xi), (10 * states.progress(xi)).astype(int)
-    return float(np.ptp([B[tenth == n].max() for n in np.unique(tenth)]))

@@ -56,7 +56,7 @@ class Sampling:
 
     @property
     def identity(self) -> list[Any]:
-        """What tells the frames, as they now are, from any others."""
+        """A key for the frames as they now are."""
         return [self.journal.key, self.exchange.state.segments]
 
 
@@ -112,8 +112,8 @@ def begin_sampling(
     usual = effort.budget / 35 * max(count / effort.copies, 1)
     for_abf = min(usual, (steps or math.inf) * count / 3, goal.budget / 6)
     journal = Journal(folder, "sampling", key)
-    hasty = flat and for_abf < usual / 4 and not journal.stored
-    if hasty or _steps_in(journal) > (steps or math.inf):
+    too_short = flat and for_abf < usual / 4 and not journal.stored
+    if too_short or _steps_in(journal) > (steps or math.inf):
         journal = Journal(folder, "sampling", [*key, steps, for_abf])  # a short try is kept apart
     driver = Driver(job.map, journal, goal.budget, lambda stage: watch(driver, goal))
     if journal.stored:

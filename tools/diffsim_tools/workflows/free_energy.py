@@ -78,12 +78,12 @@ def find_free_energy(
             )
             driver, exchange, goal = sampling.driver, sampling.exchange, sampling.goal
 
-            def look() -> FreeEnergy:
+            def estimate() -> FreeEnergy:
                 found = analyse(case, exchange.state, driver.evaluations, axes, given)
                 watch(driver, goal, found)
                 return found
 
-            found = converge(goal, exchange, driver, look)
+            found = converge(goal, exchange, driver, estimate)
         driver.save()
         result = {
             "units": {**UNITS, "descriptors": case.unit},
@@ -178,14 +178,11 @@ def basin_range(case: Case, words: Sequence[Any]) -> Range:
             f"`basin` {' '.join(ends)} is more than a whole turn from 0 in radians; for degrees, "
             "write each number as in -80deg"
         )
-    if periodic and -math.pi < high < low <= math.pi:
-        raise InputError(
-            f"`basin` is no range; give the lower first, and for one across ±π add 2π to the "
-            f"upper, as in {low:.3g} {high + 2 * math.pi:.3g}"
-        )
     if not 0 < high - low < (2 * math.pi if periodic else math.inf):
+        across = ", and across ±π add 2π to the upper" * periodic
         raise InputError(
             f"`basin` is no range; give a descriptor and two numbers in {case.unit}, lower first"
+            + across
         )
     return Range(_descriptor(case, words[0]), low, high)
 

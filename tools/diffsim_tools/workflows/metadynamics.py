@@ -24,6 +24,8 @@ from diffsim_tools.training.evaluation import evaluate, sampled
 from langevin import KB
 
 FINE = 3  # points across a bin, for its integral
+UNITS = {"temperature": "K", "seconds": "s"}
+UNITS |= dict.fromkeys(("delta_f", "rms", "surface"), "kcal/mol")
 
 
 class Comparison(NamedTuple):
@@ -75,24 +77,13 @@ def compare(
         return delta_f(_probabilities(part, kT).ravel(), side, kT)
 
     gap = (reweighted - F)[(F < 5) & np.isfinite(reweighted)]
-    ends = sorted({math.ceil(len(history) / n) for n in (8, 4, 2, 1)})
     result = {
-        "units": {
-            "temperature": "K",
-            "seconds": "s",
-            "delta_f": "kcal/mol",
-            "rms": "kcal/mol",
-            "surface": "kcal/mol",
-        },
+        "units": UNITS,
         "temperature": temperature,
         "delta_f": difference(history),
         "delta_f_of_each_run": [difference(history[:, [n]]) for n in range(RUNS)],
         "rms_from_reweighted": float(gap.std()) if len(gap) else None,
         "share_of_bins_compared": len(gap) / int((F < 5).sum()),
-        "convergence": [
-            {"force_evaluations": n * SEGMENT * RUNS * WALKERS, "delta_f": difference(history[:n])}
-            for n in ends
-        ],
         "seconds": seconds,
     }
     files.write_json(folder / "metadynamics.json", {**result, "surface": F.round(4).tolist()})

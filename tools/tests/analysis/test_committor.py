@@ -19,8 +19,9 @@ def test_the_ranking_tells_a_cause_from_its_copy_its_helper_and_noise():
     first, copy, *rest = rank(angles, xi, counts, np.arange(600) % 40)
     helps, idle = sorted(rest, key=lambda r: -r.descriptor)
     assert (first.descriptor, copy.descriptor) == (2, 1) and not copy.tied
-    assert 0.4 < first.information < 0.75 and 0.005 < first.error < 0.05
-    assert helps.added > 0.08 and copy.added < 0.02 and idle.added < 0.02 > idle.information
+    assert 0.4 < first.information.value < 0.75 and 0.005 < first.information.error < 0.05
+    assert helps.added.value > 0.08
+    assert max(copy.added.value, idle.added.value, idle.information.value) < 0.02
 
 
 @pytest.mark.parametrize("seed", range(3))
