@@ -1,119 +1,91 @@
-"""A forward step, an adjoint step, an update and peak memory, beside `jax_peer`."""
+"""Our hand-written derivatives beside JAX's autodiff of the same physics (jax_peer.py).
 
-import functools
-import multiprocessing
-import resource
+python tools/benchmarks/against_jax.py
+
+Both have one core, 600 replicas, float32 and the paper's size of bias.
+"""
+
+import os
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
-from shared import REPLICAS, build, clock, in_turns
+from jobs import table
+from timing import cpu_seconds
 
 from adjoint import minibatch_update, partial_adjoints
 from array_module import place, replicas_last
-from bookkeeping import Block, Map, generators, half_in_each_well
+from bias import Bias
+from bookkeeping import generators
 from diffsim import System
+from diffsim_examples import alanine, mb2d, mb5d
 from diffsim_tools.molecules.molecule import alanine_dipeptide
 from mlp import Adam
 
-BATCHES = 100
-STEPS = {"2D": 2000, "5D": 200, "alanine": 100}
+REPLICAS, BATCHES, BATCH = 600, 100, 120
+SYSTEMS: dict[str, tuple[Callable[[], tuple[System, Bias]], int]] = {  # and the steps to time
+    "2D": (partial(mb2d.build, seed=0), 500),
+    "5D": (partial(mb5d.build, seed=0, paper=True), 100),
+    "Alanine": (partial(alanine.build, seed=0, paper=True), 50),
+}
+Work = Callable[[], object]
 
 
-def forward_block(system: System, steps: int, block: Block) -> float:
-    rng, noise = generators(block.seed, "numpy")
-    x = replicas_last(system.wells[block.start].draw(rng, block.replicas))
-    return clock(lambda: system.dynamics.run(system.potential, x, 0 * x, steps, noise)) / steps
+def our_work(system: System, bias: Bias, x: np.ndarray, steps: int) -> list[Work]:
+    ready, (rng, noise) = system.under(bias), generators((0,), "numpy")
+    U, dynamics = ready.potential, ready.dynamics
+    xi = bias.descriptor.at(np.resize(x, (BATCH * BATCHES, x.shape[1]))).value
+    f, xi, x = place((bias.f, xi, x), np)
+    x, frames = replicas_last(x), replicas_last(np.stack([x] * steps))
+    return [
+        lambda: dynamics.run(U, x, 0 * x, steps, noise),
+        lambda: partial_adjoints(U, dynamics, frames, x, dynamics.dt),
+        lambda: minibatch_update(f, Adam(1e-6), xi, xi, BATCH, rng),
+    ]
 
 
-def adjoint_block(system: System, steps: int, block: Block) -> float:
-    U, dynamics, rng = system.potential, system.dynamics, np.random.default_rng(block.seed)
-    x = replicas_last(system.wells[block.start].draw(rng, block.replicas))
-    frames = replicas_last(np.stack([x] * steps))
-    return clock(lambda: partial_adjoints(U, dynamics, frames, x, dynamics.dt)) / steps
-
-
-def our_work(name: str, map: Map) -> dict[str, Callable[[], float]]:
-    """A step takes as long as the slower of the two blocks, which run at once."""
-    system, bias = build(name)
-    ready, work = system.under(bias), half_in_each_well(REPLICAS, 300, (0, 1))
-    forward, adjoint = (
-        functools.partial(f, ready, STEPS[name]) for f in (forward_block, adjoint_block)
-    )
-    xi = bias.descriptor.at(system.wells[0].draw(np.random.default_rng(0), 120 * BATCHES)).value
-    f, xi = place((bias.f, xi), np)
-    rng = np.random.default_rng(0)
-    return {
-        "forward step": lambda: max(map(forward, work)),
-        "adjoint step": lambda: max(map(adjoint, work)),
-        "mini-batch update": lambda: (
-            clock(lambda: minibatch_update(f, Adam(1e-6), xi, xi, 120, rng)) / BATCHES
-        ),
-    }
-
-
-def jax_work(name: str) -> dict[str, Callable[[], float]]:
-    """JAX runs on both cores. Where there are two ways to write it, the faster counts."""
+def jax_work(system: System, bias: Bias, x: np.ndarray, steps: int) -> list[list[Work]]:
+    """For each kind of work, every form in which it is written. The fastest will count."""
     import jax
     import jax_peer as peer
 
-    (system, bias), rng = build(name), np.random.default_rng(0)
-    x = np.concatenate([well.draw(rng, REPLICAS // 2) for well in system.wells])
     energies = [peer.model_energy(bias)]
-    if name == "alanine":
-        energies = [
-            peer.molecule_energy(alanine_dipeptide()[0], bias, way) for way in (False, True)
-        ]
+    if bias.descriptor.periodic:
+        energies = [peer.molecule_energy(alanine_dipeptide()[0], bias, b) for b in (False, True)]
     theta, start = peer.bias_parameters(bias.f), peer.f32(x.T)
     ours = system.potential.gradient(x) + bias.gradient(x)
     for energy in energies:
         error = np.linalg.norm(np.array(jax.jit(jax.grad(energy, 1))(theta, start)).T - ours)
         assert error < 1e-3 * np.linalg.norm(ours), "the peer does not give our forces"
-    frames = peer.f32(np.stack([x.T] * STEPS[name]))
-    xi = peer.f32(np.stack([bias.descriptor.at(x[:120]).value.T] * BATCHES))
+    frames = peer.f32(np.stack([x.T] * steps))
+    xi = peer.f32(np.stack([bias.descriptor.at(x[:BATCH]).value.T] * BATCHES))
 
-    def timer(ways: list[Any], count: int, *args: Any) -> Callable[[], float]:
-        def seconds(run: Any) -> float:
-            return clock(lambda: jax.block_until_ready(run(theta, *args))) / count
+    def work(compiled: Any, *args: Any) -> Work:
+        return lambda: jax.block_until_ready(compiled(theta, *args))
 
-        return functools.partial(
-            seconds, min(ways, key=lambda run: min(seconds(run), seconds(run)))
-        )
-
-    forwards = [peer.forward(energy, system.dynamics, STEPS[name]) for energy in energies]
-    adjoints = [peer.adjoint(energy, system.dynamics) for energy in energies]
-    return {
-        "forward step": timer(forwards, STEPS[name], start, jax.random.key(0)),
-        "adjoint step": timer(adjoints, STEPS[name], frames, start),
-        "mini-batch update": timer([peer.update(bias.f)], BATCHES, xi, xi),
-    }
+    dynamics, key = system.dynamics, jax.random.key(0)
+    return [
+        [work(peer.forward(energy, dynamics, steps), start, key) for energy in energies],
+        [work(peer.adjoint(energy, dynamics), frames, start) for energy in energies],
+        [work(peer.update(bias.f), xi, xi)],
+    ]
 
 
-def peak_memory(name: str, ours: bool) -> float:
-    """MB of a fresh process that does all three kinds of work, for all the replicas."""
-    for work in (our_work(name, map) if ours else jax_work(name)).values():
-        work()
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would count the parent's peak too
-        return int(status.read_text("utf-8").split("VmHWM:")[1].split()[0]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def row(name: str) -> list[str]:
+    (build, steps), rng = SYSTEMS[name], np.random.default_rng(0)
+    system, bias = build()
+    bias.f.theta[:] += rng.normal(0, 0.01, len(bias.f.theta))  # so that it is not flat
+    x = np.concatenate([well.draw(rng, REPLICAS // 2) for well in system.wells])
+    both, cells = (work(system, bias, x, steps) for work in (our_work, jax_work)), [name]
+    for ours, theirs, count in zip(*both, (steps, steps, BATCHES), strict=True):
+        own, *others = cpu_seconds(ours, *theirs) / count * 1e3
+        cells.append(f"{own:.2f} / {min(others):.2f}")
+    return cells
 
 
-def table(rounds: int, map: Map) -> None:
-    print(
-        "| 600 replicas, the paper's bias | diffsim | JAX | JAX / diffsim |\n" + "| --- " * 4 + "|"
-    )
-    for name in STEPS:
-        ours, theirs = our_work(name, map), jax_work(name)
-        for kind in ours:
-            a, b = in_turns(rounds, ours[kind], theirs[kind]) * 1e3
-            print(
-                f"| {name} {kind} | {np.median(a):.2f} ms | {np.median(b):.2f} ms "
-                f"| {np.median(b / a):.2f} |",
-                flush=True,
-            )
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            a, b = pool.map(peak_memory, [name] * 2, [True, False])
-        print(f"| {name} peak memory | {a:.0f} MB | {b:.0f} MB | {b / a:.2f} |")
+if __name__ == "__main__":
+    if hasattr(os, "sched_setaffinity"):  # JAX starts a thread for each core that it may use
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    heading = "CPU ms, diffsim / JAX", "Forward step", "Adjoint step", "Mini-batch update"
+    table(heading, [row(name) for name in SYSTEMS])

@@ -1,4 +1,4 @@
-"""Three model potentials from the literature on rare events.
+"""Two model potentials from the literature on rare events.
 
 Each is a formula in x and y. A complex step gives the gradient exactly, and a
 difference of gradients is good enough for the Hessian of a benchmark.
@@ -24,42 +24,31 @@ def wolfe_quapp(x: Any, y: Any) -> Any:
     return x**4 + y**4 - 2 * x**2 - 4 * y**2 + x * y + 0.3 * x + 0.1 * y
 
 
-def z_potential(x: Any, y: Any) -> Any:
-    """Rogal, Lechner, Juraszek, Ensing and Bolhuis (2010)."""
-    wells = 3 * sum(np.exp(-0.01 * (x + s) ** 2 - 0.2 * (y + s) ** 2) for s in (5, -5))
-    walls = sum(
-        5 * np.exp(-0.2 * (x + 3 * (y - s)) ** 2) / (1 + np.exp(-x * s / 3 - 3)) for s in (3, -3)
-    )
-    return (x**4 + y**4) / 20480 - wells + walls + 3 * np.exp(-0.01 * (x**2 + y**2))
-
-
 @dataclass(frozen=True)
 class Model:
     formula: Callable[[Any, Any], Any]
     near: tuple[tuple[float, float], tuple[float, float]]  # the two minima, roughly
     barrier: float  # from the first, in the formula's units
     height: float = 1.0  # kcal/mol for each of those units
-    length: float = 1.0  # Å for each of its units of length
 
     def energy(self, r: np.ndarray) -> np.ndarray:
-        return self.height * self.formula(*(r.T / self.length))
+        return self.height * self.formula(*r.T)
 
     def gradient(self, r: np.ndarray) -> np.ndarray:
-        steps = 1e-20j * self.length * np.eye(2)
-        slopes = self.energy((r + steps[:, None]).reshape(-1, 2)).imag / (1e-20 * self.length)
+        steps = 1e-20j * np.eye(2)
+        slopes = self.energy((r + steps[:, None]).reshape(-1, 2)).imag / 1e-20
         return slopes.reshape(2, -1).T.astype(r.dtype)
 
     def hvp(self, r: np.ndarray, v: np.ndarray) -> np.ndarray:
-        h = 1e-5 * self.length / (np.abs(v).max(axis=1, keepdims=True).astype(float) + 1e-300)
+        h = 1e-5 / (np.abs(v).max(axis=1, keepdims=True).astype(float) + 1e-300)
         return ((self.gradient(r + h * v) - self.gradient(r - h * v)) / (2 * h)).astype(r.dtype)
 
     def minima(self) -> np.ndarray:
         found = [minimize(lambda r: self.formula(*r), start).x for start in self.near]
-        return self.length * np.array(found)
+        return np.array(found)
 
 
 MODELS = {
     "three-hole": Model(three_hole, ((-1, 0), (1, 0)), 2.35),
     "Wolfe–Quapp": Model(wolfe_quapp, ((-1.17, 1.48), (1.12, -1.49)), 5.5),
-    "Z": Model(z_potential, ((-7.2, -5.1), (7.2, 5.1)), 4.28),
 }

@@ -6,31 +6,62 @@ which for so few atoms is several times faster than its CPU platform.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
 from openmm import app, unit
 from scipy.interpolate import interpn
 
+from diffsim_tools.analysis.sides import Range, delta_f, sides
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.runs.storage import load_case
 from diffsim_tools.workflows.train import repartitioned
 from langevin import KB
 
 PACE, GRID, WIDTH = 100, 48, 0.3  # steps between hills; points and a hill's width along an angle
+Basin = tuple[int, float, float] | None  # as `find_free_energy` takes it
 
 
-def system_of(case: Case, pair: Path) -> Any:
-    """By OpenMM's own readers, from the folder of the pair; in solvent, the run's own System."""
-    assert case.molecule
-    if case.molecule.engine:
-        return openmm.XmlSerializer.deserialize(case.molecule.engine.to_json()["system"])
-    if prmtop := next(pair.glob("*.prmtop"), None):
-        return app.AmberPrmtopFile(str(prmtop)).createSystem()
-    topology = app.PDBFile(str(pair / "a.pdb")).topology
+class Rival(NamedTuple):
+    variables: list[Any]  # each is a dihedral's four atoms, a descriptor's index, or "ring"
+    factor: float  # γ of well-tempered metadynamics
+    seconds: float  # of CPU time
+
+
+def estimates(
+    run: Path, inputs: list[str], rival: Rival, basin: Basin, seed: int
+) -> list[tuple[float, float]]:
+    """CPU seconds and ΔF as they go, for the molecule and the two sides of one of our runs."""
+    case, side_of, curve = load_case(run), sides_in(run, basin), []
+    atoms = case.descriptor.atoms  # type: ignore[attr-defined]
+    variables = [
+        variable(ring_of(case) if d == "ring" else [atoms[d] if isinstance(d, int) else d])
+        for d in rival.variables
+    ]
+    for seconds, xi, weights in samples(case, system_of(inputs), variables, rival.factor, seed):
+        curve.append((seconds, delta_f(weights, side_of(xi), KB * 300)))
+        if seconds > rival.seconds:
+            break
+    return curve
+
+
+def sides_in(run: Path, basin: Basin) -> Callable[[np.ndarray], np.ndarray]:
+    """The side of each row of descriptors, as `diffsim free-energy` defined it for that run."""
+    case = load_case(run)
+    with np.load(run / "samples.npz") as stored:
+        xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
+    return sides(case, Range(basin[0] - 1, *basin[1:]) if basin else None, xi, weights).of
+
+
+def system_of(inputs: list[str]) -> Any:
+    """By OpenMM's own readers, from the arguments of `diffsim train`."""
+    if "--topology" in inputs:
+        return app.AmberPrmtopFile(inputs[-1]).createSystem()
+    topology = app.PDBFile(inputs[0]).topology
     system = app.ForceField("amber19/protein.ff19SB.xml").createSystem(topology)
     index = [type(force) for force in system.getForces()].index(openmm.CMAPTorsionForce)
     full, lean = system.getForce(index), openmm.CMAPTorsionForce()  # unused tables cost tenfold

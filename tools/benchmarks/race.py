@@ -1,77 +1,62 @@
-"""The race of benchmarks/free_energies.py: the error of ΔF against time, on one core."""
+"""The race with metadynamics, for ΔF on one core: python tools/benchmarks/race.py
 
+Our clock runs through `diffsim train` and `diffsim free-energy`, with no flag but the seed and
+alanine's basin. Metadynamics is given its coordinates. Neither method is its own judge.
+"""
+
+import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from tempering import counted
+from free_energies import BASINS
+from jobs import Found, run_cases, table
+from openmm_metadynamics import Rival, estimates, sides_in
+from recipe import inputs, train
+from tempering import delta_f_by_tempering
 
-from diffsim_tools.figures.maps import panels, save
+from diffsim_tools import find_free_energy
+from diffsim_tools.runs.storage import load_case
 
 ALANINE = 2.64  # ΔF of 0 < φ < 2.3, from 20 ns of OpenMM
-GOAL, WORST = 0.1, 5  # kcal/mol; the worst also stands for no estimate
-OURS = "diffsim, told nothing"
-
-Groups = dict[str, list[dict[str, Any]]]
-
-
-def reference_of(values: list[float]) -> str:
-    if len(values) < 2 or not np.isfinite(values).all():
-        return "no value"
-    return f"{np.mean(values):.2f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.2f}"
-
-
-def teams(groups: Groups, molecule: str) -> dict[str, list[np.ndarray]]:
-    """Each method's runs, as rows of seconds and ΔF."""
-    found = {OURS: groups.get(f"race_{molecule}", [])}
-    for name, runs in groups.items():
-        if name.startswith(prefix := f"metadynamics_{molecule}-"):
-            found["metadynamics on " + name.removeprefix(prefix).replace("-", " and ")] = runs
-    return {
-        label: [np.reshape(run["curve"], (-1, 2)) for run in runs]
-        for label, runs in found.items()
-        if runs
-    }
+RIVALS = {
+    "alanine": {
+        "φ and ψ": Rival([0, 1], factor=10, seconds=60),
+        "ψ and an amide": Rival([1, (1, 4, 6, 8)], factor=8, seconds=60),  # a poor guess
+    },
+    # Its best two: the third φ is seldom positive, and each ψ rotates freely.
+    "trialanine": {"the first two φ": Rival([0, 2], factor=10, seconds=400)},
+}
+CASES = [f"{name}-{seed}" for name in RIVALS for seed in range(3)] + ["tempering"]
 
 
-def errors_at(times: np.ndarray, curve: np.ndarray, exact: float) -> np.ndarray:
-    """Of the latest estimate. A run that has stopped keeps its last."""
-    errors = np.append(WORST, np.fmin(abs(curve[:, 1] - exact), WORST))
-    return errors[np.searchsorted(curve[:, 0], times, side="right")]
+def run(case: str, out: Path) -> Found:
+    if case == "tempering":
+        find_free_energy(folder := train(inputs("trialanine", out), out, "--levelling-only"))
+        return {"value": delta_f_by_tempering(load_case(folder), sides_in(folder, None))}
+    name, seed = case.split("-")
+    words, basin, started = inputs(name, out), BASINS.get(name), time.process_time()
+    folder = train(words, out, "--seed", seed)
+    ours = find_free_energy(folder, seed=int(seed), basin=basin).delta_f
+    curves = {"diffsim": [(time.process_time() - started, np.nan if ours is None else ours)]}
+    for label, rival in RIVALS[name].items():
+        curve = estimates(folder, words, rival, basin, int(seed))
+        curves[f"Metadynamics on {label}"] = [curve[len(curve) // 4], curve[-1]]
+    return {"curves": curves}
 
 
-def stays_within_goal(times: np.ndarray, errors: np.ndarray) -> str:
-    stays = np.maximum.accumulate(errors[::-1])[::-1] < GOAL
-    return f"{times[stays][0]:.0f}" if stays.any() else "never"
-
-
-def draw_race(groups: Groups, path: Path) -> None:
-    """Lest either method be its own judge, trialanine's reference is from parallel tempering."""
-    figure, axes = panels(2)
-    for ax, molecule, title in zip(
-        axes, ("ALA", "trialanine"), ("alanine", "trialanine"), strict=True
+def report(ended: dict[str, Found]) -> None:
+    rows = []
+    for name, exact in (
+        ("alanine", ALANINE),
+        ("trialanine", ended.get("tempering", {}).get("value")),
     ):
-        found, judge = teams(groups, molecule), groups.get("tempering_trialanine", [])
-        if not found or not (judge or molecule == "ALA"):
-            continue
-        ends = [[curve[-1, 1] for curve in curves if len(curve)] for curves in found.values()]
-        exact = ALANINE if molecule == "ALA" else counted(judge)[0]
-        last = max(curve[:, 0].max(initial=1) for curves in found.values() for curve in curves)
-        times = np.linspace(0, last, 500)
-        for n, (label, curves) in enumerate(found.items()):
-            errors = np.array([errors_at(times, curve, exact) for curve in curves])
-            rms = np.sqrt((errors**2).mean(axis=0))
-            ax.plot(times, errors.T, color=f"C{n}", lw=0.6, alpha=0.35)
-            ax.plot(times, rms, color=f"C{n}", lw=2.2, zorder=9 - n, label=label)
-            each = ", ".join(stays_within_goal(times, run) for run in errors)
-            first = f"{times[rms < GOAL][0]:.0f}" if rms.min() < GOAL else "never"
-            print(
-                f"{title}, {label}: within {GOAL} of {exact:.2f} from {each} s; their RMS first "
-                f"at {first} s and for good at {stays_within_goal(times, rms)} s, and is "
-                f"{rms[-1]:.2f} at the end, where they give {reference_of(ends[n])}"
-            )
-        ax.axhline(GOAL, color="0.4", linestyle=":")
-        ax.set(title=title, xlabel="seconds on one core, training included", xlim=(0, last))
-        ax.set(ylabel="error of ΔF (kcal/mol)", yscale="log", ylim=(0.01, 4))
-        ax.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
-    save(figure, path)
+        runs = [found["curves"] for case, found in ended.items() if case.startswith(name)]
+        for method in runs[0] if runs and exact is not None else ():
+            for seconds, values in np.array([run[method] for run in runs]).transpose(1, 2, 0):
+                errors = ", ".join("none" if np.isnan(v) else f"{v - exact:+.2f}" for v in values)
+                rows.append([name, method, f"{seconds.mean():.0f}", errors])
+    table(("Molecule", "Method", "CPU seconds", "Error of ΔF, by seed"), rows)
+
+
+if __name__ == "__main__":
+    run_cases(__doc__, CASES, run, report, quick=["alanine-0"])

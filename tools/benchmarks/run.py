@@ -1,30 +1,143 @@
-"""Measure diffsim beside JAX and OpenMM: python tools/benchmarks/run.py
+"""Run the benchmarks, and write their tables into the docs: python tools/benchmarks/run.py
 
-Every figure is the median over rounds in which the rivals take turns, so that a change in the
-machine's load reaches both. It needs: pip install -e ".[benchmark]"
+Repeat the command to go on after a stop. Each benchmark is a script here that prints Markdown,
+which replaces what a page has between <!-- benchmark NAME --> and <!-- end -->.
+It needs the extras `dev` and `benchmark`, and `plumed` on the path.
 """
 
-import argparse
+import datetime
+import hashlib
+import os
+import platform
+import re
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
-import against_jax
-import scaling
+import numpy as np
 
-from diffsim_tools.runs.workers import parallel_map
+from diffsim_tools.cli.guard import command
+from diffsim_tools.cli.options import Parser
+from diffsim_tools.cli.progress import resumable
+from diffsim_tools.errors import InputError
+from diffsim_tools.runs.files import write_text
+from diffsim_tools.runs.folders import locked
+from diffsim_tools.runs.workers import ONE_THREAD, Machine
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
+CASES = "--out {out} --jobs {jobs} {quick}"  # of a script that uses jobs.py, and so resumes
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5, help="of each comparison (default: 5)")
-    parser.add_argument("--only", choices=["jax", "rest"], help="measure only this half")
-    args = parser.parse_args()
-    with parallel_map(2) as pool:
-        if args.only != "rest":
-            against_jax.table(args.rounds, pool)
-        if args.only != "jax":
-            scaling.matrix_share(args.rounds)
-            scaling.epochs(args.rounds, pool)
-            scaling.molecule_size(args.rounds)
-            scaling.traffic()
+class Benchmark(NamedTuple):
+    script: str  # with its arguments
+    minutes: int  # of CPU time, roughly
+    quick: bool = True  # whether --quick runs any of it
+
+
+BENCHMARKS = {
+    "paper": Benchmark(f"paper.py {CASES}", 15),
+    "forces": Benchmark("forces.py", 1),
+    "jax": Benchmark("against_jax.py", 2),
+    "exports": Benchmark("exports.py", 2),
+    "pairs": Benchmark(f"recipe.py {CASES}", 70),
+    "free-energies": Benchmark(f"free_energies.py {CASES}", 50),
+    "race": Benchmark(f"race.py {CASES}", 70),
+    "rates": Benchmark(f"rates.py {CASES}", 20),
+    "mechanism": Benchmark("channels.py", 3),
+    "water": Benchmark(f"explicit_water.py {CASES}", 35, quick=False),
+}
+
+
+def code_digest() -> str:
+    """A hash of the code that is measured, so that no result of other code is taken as done."""
+    patterns = "*.py", "examples/*.py", "tools/examples/*.py", "tools/diffsim_tools/**/*.py"
+    files = sorted(path for pattern in patterns for path in ROOT.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text("utf-8") if info.exists() else "")
+    return (
+        f"{named[1] if named else platform.machine()}, {Machine().count(10**6)} cores, "
+        f"Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+
+
+def page_of(name: str) -> tuple[Path, re.Pattern[str]]:
+    """The page that has this benchmark's block, and a pattern for the block's content."""
+    block = re.compile(rf"(?s)(?<=<!-- benchmark {name} -->\n).*?(?=<!-- end -->)")
+    for page in *ROOT.glob("docs/*.md"), *ROOT.glob("tools/docs/*.md"):
+        if block.search(page.read_text("utf-8")):
+            return page, block
+    raise InputError(f"no page has a block for {name}; put one in, as run.py's help shows")
+
+
+def measure(name: str, out: Path, jobs: int, quick: bool) -> str | None:
+    """What the script prints, with how it was measured; or None if it fails."""
+    flag, words = "--quick" * quick, BENCHMARKS[name].script.split()
+    script, *arguments = (word.format(out=out / name, jobs=jobs, quick=flag) for word in words)
+    with open(out / f"{name}.log", "wb") as log:
+        done = subprocess.run(
+            [sys.executable, HERE / script, *filter(None, arguments)],
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=os.environ | ONE_THREAD | {"PYTHONUTF8": "1"},
+            encoding="utf-8",
+        )
+    how = " ".join(filter(None, ["python tools/benchmarks/run.py", name, flag]))
+    source = f"Measured by `{how}` on {datetime.date.today()}: {hardware()}."
+    return None if done.returncode else f"{done.stdout.strip()}\n\n{source}\n"
+
+
+def publish(name: str, text: str) -> Path:
+    page, block = page_of(name)
+    write_text(page, block.sub(lambda _: text, page.read_text("utf-8"), count=1))
+    return page
+
+
+def update(name: str, out: Path, jobs: int, quick: bool) -> Path | None:
+    """The page that now has the benchmark's table. One that is kept in `out` is not run again."""
+    page_of(name)  # before any time is spent
+    kept = out / f"{name}.md"
+    if quick := quick and "{quick}" in BENCHMARKS[name].script and not kept.exists():
+        kept = out / f"{name}-quick.md"
+    if not kept.exists():
+        if (text := measure(name, out, jobs, quick)) is None:
+            return None
+        write_text(kept, text)
+    return publish(name, kept.read_text("utf-8"))
+
+
+@command
+def main(argv: Sequence[str] | None = None) -> None:
+    costs = "\n".join(f"  {name:<15}{each.minutes:4}" for name, each in BENCHMARKS.items())
+    parser = Parser("run.py", f"{__doc__}\nThe benchmarks, and about their CPU minutes:\n{costs}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all")
+    parser.add_argument("--quick", action="store_true", help="only the cheap cases")
+    parser.add_argument("--out", type=Path, help="default: a folder in runs/ named for this code")
+    parser.number("--jobs", int, 1, 10**6, "cases at once (default: one for each core)")
+    options = parser.parse_args(argv)
+    if unknown := set(options.names) - set(BENCHMARKS):
+        raise InputError(f"there is no benchmark {unknown.pop()}; give {', '.join(BENCHMARKS)}")
+    names = options.names or [
+        n for n, each in BENCHMARKS.items() if each.quick or not options.quick
+    ]
+    out, failed = options.out or Path("runs", f"benchmark-{code_digest()}"), []
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out), resumable():
+        for name in names:
+            print(f"{name}: ", end="", flush=True)
+            if page := update(name, out, options.jobs or 0, options.quick):
+                print(f"wrote {page.relative_to(ROOT)}")
+            else:
+                print("failed")
+                failed.append(str(out / f"{name}.log"))
+    if failed:
+        raise InputError(f"some benchmarks failed, and their pages stay; see {', '.join(failed)}")
 
 
 if __name__ == "__main__":

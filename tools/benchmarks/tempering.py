@@ -4,12 +4,13 @@ It has no bias, no chosen coordinate and no reweighting: frames at 300 K are sim
 other replicas are hotter, and neighbours swap their structures (Sugita and Okamoto, 1999).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from array_module import place
+from diffsim_tools.analysis.sides import delta_f
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.dynamics.propagator import Propagator
@@ -18,6 +19,7 @@ from langevin import KB
 
 HEATS = 1.2 ** np.arange(6)  # T / 300 K
 EVERY = 30  # steps between swaps
+LADDERS, ROUNDS = 32, 12_000
 
 
 def tempered(case: Case, ladders: int, rounds: int, seed: int) -> np.ndarray:
@@ -41,9 +43,7 @@ def tempered(case: Case, ladders: int, rounds: int, seed: int) -> np.ndarray:
     return np.array(xi)
 
 
-def counted(runs: list[dict[str, Any]], tenths: slice = slice(2, None)) -> tuple[float, float]:
-    """ΔF and its standard error, from each ladder's `shares` of the product in those tenths of the
-    run. The first two are for equilibration."""
-    shares = np.concatenate([run["shares"] for run in runs])[:, tenths].mean(axis=1)
-    P, error = shares.mean(), shares.std(ddof=1) / np.sqrt(len(shares))
-    return -KB * 300 * np.log(P / (1 - P)), KB * 300 * error / (P * (1 - P))
+def delta_f_by_tempering(case: Case, side_of: Callable[[np.ndarray], np.ndarray]) -> float:
+    xi = tempered(case, LADDERS, ROUNDS, seed=0)[ROUNDS // 5 :]  # the rest is for equilibration
+    side = side_of(xi.reshape(-1, xi.shape[-1]))
+    return delta_f(np.ones(len(side)), side, KB * 300)

@@ -1,30 +1,18 @@
-"""Check `diffsim mechanism` against answers that are found without it.
+"""References for `diffsim mechanism` that are found without it, for the tests and benchmarks.
 
-python tools/scripts/committors.py plane RUN     a model potential's committor.csv, by brute force
-python tools/scripts/committors.py afresh RUN    a molecule's transition_states.pdb, shot again
-python tools/scripts/committors.py channels      the three-hole potential's shares, by counting
-
-RUN has had `diffsim mechanism RUN`. The shots here have their own integrator (BAOAB), are not
-paired, and end in the run's wells over all its descriptors.
+The shots here have their own integrator (BAOAB), are not paired, and end in the run's wells.
 """
 
-import argparse
 import json
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
 from array_module import place
 from bias import Bias, GaussianGrid
 from diffsim import Langevin, System, fit_wells
 from diffsim_tools.case import Case
 from diffsim_tools.runs.storage import load_case
-from diffsim_tools.workflows.equilibrium import Job
-from diffsim_tools.workflows.mechanism import mechanism_of
-from diffsim_tools.workflows.shots import ShotSettings
 from langevin import KB, TIME_UNIT
 
 
@@ -54,28 +42,6 @@ def as_studied(run: Path) -> System:
     system, found = load_case(run).system, json.loads((run / "mechanism.json").read_text("utf-8"))
     bath = Langevin(system.dynamics.masses, found["temperature"], found["friction"])
     return System(system.potential, bath, system.wells)
-
-
-def check_plane(run: Path, shots: int = 200) -> None:
-    table = np.genfromtxt(run / "committor.csv", delimiter=",", skip_header=1, encoding="utf-8")
-    table = table[np.isfinite(table[:, 2])]
-    ours, theirs = table[:, 2], brute_force(as_studied(run), table[:, :2], shots)
-    noise = theirs * (1 - theirs) * (1 / table[:, 3:5].sum(axis=1) + 1 / shots)
-    for name, rows in ("all", theirs >= 0), ("0.1 to 0.9", np.abs(theirs - 0.5) < 0.4):
-        error = (ours - theirs)[rows]
-        print(
-            f"{name}: {rows.sum()} points, RMS difference {np.sqrt(np.mean(error**2)):.3f} "
-            f"(counting noise {np.sqrt(noise[rows].mean()):.3f}), mean {error.mean():+.3f}"
-        )
-
-
-def check_afresh(run: Path, shots: int = 40) -> None:
-    lines = (run / "transition_states.pdb").read_text("utf-8").splitlines()
-    xyz = [[line[n : n + 8] for n in (30, 38, 46)] for line in lines if line.startswith("ATOM")]
-    system = as_studied(run)
-    q = brute_force(system, np.array(xyz, float).reshape(-1, len(system.dynamics.masses)), shots)
-    print(f"{np.sum(np.abs(q - 0.5) < 0.3)} of {len(q)} have a committor between 0.2 and 0.8")
-    print(f"mean {q.mean():.2f}, standard deviation {q.std():.2f}, {shots} shots each")
 
 
 class ThreeHoles:
@@ -120,24 +86,6 @@ def three_holes(friction: float, tilt: float = 0.0) -> tuple[Case, Bias]:
 PARTING = 0.5  # the y at which the hill parts the channels
 
 
-def upper_share_on_grid(case: Case, h: float = 0.02) -> float:
-    """For high friction: solve ∇·(ρ∇q) = 0, and add up the flux ρ ∂q/∂x through x = 0."""
-    xs, ys = np.arange(-110, 110) * h + h / 2, np.arange(-80, 135) * h
-    x = np.stack(np.meshgrid(xs, ys, indexing="ij"), -1).reshape(-1, 2)
-    root = np.exp(-case.system.potential.energy(x) / (2 * KB * case.system.dynamics.temperature))
-    index = np.arange(len(x)).reshape(len(xs), len(ys))
-    a = np.append(index[:-1], index[:, :-1])
-    b = np.append(index[1:], index[:, 1:])
-    links = scipy.sparse.coo_array((root[a] * root[b], (a, b)), shape=(len(x), len(x)))
-    laplacian = scipy.sparse.csgraph.laplacian(links + links.T).tocsr()
-    reactant, product = (well.contains(x) for well in case.system.wells)
-    free, q = ~(reactant | product), product.astype(float)
-    q[free] = scipy.sparse.linalg.spsolve(laplacian[free][:, free], -laplacian[free] @ q)
-    left, right = index[len(xs) // 2 - 1], index[len(xs) // 2]
-    flux = root[left] * root[right] * (q[right] - q[left])
-    return float(flux[ys > PARTING].sum() / flux.sum())
-
-
 def upper_share_by_counting(case: Case, replicas: int, steps: int) -> tuple[float, int]:
     """Run with no bias, and note where each transition last crossed x = 0."""
     system, rng = place(case.system, np), np.random.default_rng(7)
@@ -152,39 +100,3 @@ def upper_share_by_counting(case: Case, replicas: int, steps: int) -> tuple[floa
         seen += upper[now != last].tolist()
         last = now
     return float(np.mean(seen)), len(seen)
-
-
-def check_channels(friction: float, seeds: int) -> None:
-    case = three_holes(friction)[0]
-    share, count = upper_share_by_counting(case, 4000, 40_000)
-    error = np.sqrt(share * (1 - share) / count)
-    print(f"Upper channel: {share:.3f} ± {error:.3f} of {count} unbiased transitions")
-    print(f"In the limit of high friction, on a grid: {upper_share_on_grid(case):.3f}")
-    for tilt in -0.6, 0.6:
-        for seed in range(seeds):
-            bias, dynamics = three_holes(friction, tilt)[1], case.system.dynamics
-            job = Job(case, dynamics.temperature, seed)
-            found = mechanism_of(job, bias, ShotSettings(dynamics, effort=0.3))
-            shares = [
-                f"({c.top[0]:.1f}, {c.top[1]:.1f}) {c.share or np.nan:.3f} ± "
-                f"{c.share_error or np.nan:.3f}"
-                for c in found.channels
-            ]
-            print(f"tilt {tilt:+}, seed {seed}:", "; ".join(shares), found.no_shares or "")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("check", choices=["plane", "afresh", "channels"])
-    parser.add_argument("run", type=Path, nargs="?")
-    parser.add_argument("--friction", type=float, default=5.0, help="for `channels`")
-    parser.add_argument("--seeds", type=int, default=2, help="for `channels`")
-    args = parser.parse_args()
-    if args.check == "channels":
-        check_channels(args.friction, args.seeds)
-    elif args.run is None:
-        parser.error("give the run's folder")
-    else:
-        (check_plane if args.check == "plane" else check_afresh)(args.run)
