@@ -1,6 +1,7 @@
 """`diffsim free-energy` beside independent references: python tools/benchmarks/free_energies.py"""
 
 import math
+import statistics
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,7 +32,7 @@ def molecule(name: str, out: Path) -> Found:
     reference, source = "0", "Mirror images"
     if rival := RIVALS.get(name):
         ends = [estimates(folder, words, rival, basin, n)[-1][1] for n in range(REFERENCE_RUNS)]
-        reference = with_error(np.mean(ends), np.std(ends, ddof=1) / math.sqrt(len(ends)))
+        reference = with_error(statistics.mean(ends), statistics.stdev(ends) / math.sqrt(len(ends)))
         source = f"{len(ends)} runs of metadynamics"
     ours = with_error(found.delta_f, found.delta_f_error)
     return {"row": [name, ours, reference, source, f"{found.force_evaluations / 1e6:.1f}"]}

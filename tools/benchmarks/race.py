@@ -45,11 +45,8 @@ def run(case: str, out: Path) -> Found:
 
 
 def report(ended: dict[str, Found]) -> None:
-    rows = []
-    for name, exact in (
-        ("alanine", ALANINE),
-        ("trialanine", ended.get("tempering", {}).get("value")),
-    ):
+    rows, tempered = [], ended.get("tempering", {}).get("value")
+    for name, exact in ("alanine", ALANINE), ("trialanine", tempered):
         runs = [found["curves"] for case, found in ended.items() if case.startswith(name)]
         for method in runs[0] if runs and exact is not None else ():
             for seconds, values in np.array([run[method] for run in runs]).transpose(1, 2, 0):

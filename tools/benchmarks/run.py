@@ -123,9 +123,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if unknown := set(options.names) - set(BENCHMARKS):
         raise InputError(f"there is no benchmark {unknown.pop()}; give {', '.join(BENCHMARKS)}")
-    names = options.names or [
-        n for n, each in BENCHMARKS.items() if each.quick or not options.quick
-    ]
+    names = options.names or [n for n in BENCHMARKS if BENCHMARKS[n].quick or not options.quick]
     out, failed = options.out or Path("runs", f"benchmark-{code_digest()}"), []
     out.mkdir(parents=True, exist_ok=True)
     with locked(out), resumable():
