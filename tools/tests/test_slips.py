@@ -40,7 +40,7 @@ def run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "ends, advice", [("-80 -76", "as in -80deg"), ("2.5 -2.5", "as in 2.5 3.78")]
+    "ends, advice", [("-80 -76", "as in -80deg"), ("2.5 -2.5", "add 2π to the upper")]
 )
 def test_a_basin_that_cannot_be_meant(ends, advice, refused):
     assert advice in refused(
@@ -233,7 +233,9 @@ def test_a_replica_that_is_thrown_far_is_a_blow_up_though_it_stays_finite():
     )
     copies.p[0, 0, 1] = 1000
     with pytest.raises(BlowUp):
-        exchange._exchange(system, bias, ladder, 1, "numpy", copies, (0,))
+        exchange._exchange(
+            copies, (0,), system=system, bias=bias, ladder=ladder, every=1, backend="numpy"
+        )
 
 
 def test_a_script_picks_two_conformers_of_one_file_and_a_solvent(tmp_path, monkeypatch):
