@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import re
 from typing import Any
 
 
@@ -27,9 +28,11 @@ def require(module: str, extra: str) -> Any:
         # The plain name of CuPy would compile it from source.
         plain = f"{package}-{extra}x" if package == "cupy" else package
         wanted = " ".join(f'"{name}"' for name in _packages_of(extra) or [plain])
+        remedy = f"run: pip install {wanted}"
+        if library := re.search(r"(lib[\w+-]+)\.so\S*: cannot open shared object", str(error)):
+            remedy = f"install {library[1]} with the system's package manager, as pip does not"
         raise InputError(
-            f"this needs {package}, which does not import ({brief(error)}); "
-            f"run: pip install {wanted}"
+            f"this needs {package}, which does not import ({brief(error)}); {remedy}"
         ) from error
 
 
