@@ -50,13 +50,11 @@ class Source:
     @property
     def measured(self) -> list[list[int]]:
         """The atoms of each descriptor, and then of each distance that the restraint needs."""
-        if isinstance(
-            both := self.descriptor, DihedralsAndRmsd
-        ):  # pairs that link the RMSD's atoms
-            return both.dihedrals.atoms.tolist() + [*itertools.pairwise(both.rmsd.atoms.tolist())]
-        return self.descriptor.atoms.tolist() + (
-            self.restraint.descriptor.atoms.tolist() if self.restraint else []
-        )
+        xi = self.descriptor
+        if isinstance(xi, DihedralsAndRmsd):  # with pairs that link the RMSD's atoms
+            return xi.dihedrals.atoms.tolist() + [*itertools.pairwise(xi.rmsd.atoms.tolist())]
+        restrained = self.restraint.descriptor.atoms.tolist() if self.restraint else []
+        return xi.atoms.tolist() + restrained
 
     def chains_of(self, atoms: Sequence[int]) -> list[list[int]]:
         """A chain for each vector of a dihedral or a distance; see periodic.py."""

@@ -169,10 +169,8 @@ def least_change(graph: Graph, reference: np.ndarray, xyz: np.ndarray) -> Cost:
                 after = dihedral(*(place[other] for other in rows[n]))
                 if n < len(corners):
                     total += MIRRORED * (before[n] * after < 0)
-                elif math.isfinite(
-                    rotation := after - before[n]
-                ):  # a straight chain has no dihedral
-                    total += 1 - math.cos(rotation)
+                elif math.isfinite(after - before[n]):  # a straight chain has no dihedral
+                    total += 1 - math.cos(after - before[n])
         return total
 
     return cost

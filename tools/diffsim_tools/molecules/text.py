@@ -34,7 +34,8 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """The file's text, from UTF-8, UTF-16 or Windows-1252, with plain line ends and spaces."""
-    text = UnicodeDammit(read_bytes(path), user_encodings=["utf-8", "windows-1252"]).unicode_markup
+    data = read_bytes(path) or b" "  # of no bytes, the library would warn that they do not decode
+    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup
     if not text or text.isspace() or "\0" in text:
         raise InputError(f"{path} is empty, or is not text; save it again as UTF-8")
     return io.StringIO(text, newline=None).read().replace("\xa0", " ")
