@@ -16,33 +16,31 @@ from diffsim_tools.dynamics.restraints import (
 )
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.network.paths import ReactionPath, Step
 from potentials import MuellerBrown, MuellerBrown5D, biased
 
 # The model potentials that a run folder can name.
 MODELS: dict[str, Any] = {kind.__name__: kind for kind in (MuellerBrown, MuellerBrown5D)}
 
 
-class Saddle(NamedTuple):
-    """A first-order saddle point of the potential."""
-
-    x: np.ndarray  # (dof,)
-    energy: float  # kcal/mol above the reactant's minimum
-    mode: np.ndarray  # (dof,): the Hessian's one unstable eigenvector, of unit length
-
-
-class ReactionPath(NamedTuple):
-    """Points on the steepest-descent paths from the lowest saddles of a high barrier."""
-
-    frames: np.ndarray  # (points, dof), in no order
-    over: tuple[int, ...]  # the descriptors in which training keeps replicas near it
-
-
-class SaddleSearch(NamedTuple):
+class PathSearch(NamedTuple):
     """What the search between the two structures of a molecule found."""
 
-    saddles: tuple[Saddle, ...] = ()  # of conformers, in both senses of rotation; the lowest first
-    path: ReactionPath | None = None
+    paths: tuple[ReactionPath, ...] = ()  # the lowest, and then any that compete with it
+    over: tuple[int, ...] = ()  # the descriptors in which a high barrier's paths guide training
     evaluations: int = 0  # of the forces, that it took
+
+    @property
+    def steps(self) -> list[Step]:
+        return [step for path in self.paths for step in path.steps]
+
+    def rare_steps(self, kT: float) -> int:
+        """How many the lowest path has, and at least 1. Each gets the usual time to be crossed."""
+        return max(len(self.paths[0].rare_steps(kT)), 1) if self.paths else 1
+
+    @property
+    def frames(self) -> np.ndarray:
+        return np.concatenate([path.frames for path in self.paths])
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Case:
     steps: int  # within which a replica must reach the other well, to count as a success
     molecule: Molecule | None = None
     distance_restraint: DistanceRestraint | None = None  # of a reaction; part of `system.potential`
-    search: SaddleSearch = SaddleSearch()
+    search: PathSearch = PathSearch()
     target: np.ndarray | None = None  # (dof,): the product's structure, if replicas only go there
 
     @classmethod
@@ -80,7 +78,7 @@ class Case:
     @cached_property
     def isomer_restraint(self) -> IsomerRestraint | None:
         """The restraint on the stereocentres and peptide bonds outside the transition."""
-        wells, on_path = self.system.wells, self.search.path.frames if self.search.path else None
+        wells, on_path = self.system.wells, self.search.frames if self.search.over else None
         graph = self.molecule and BondGraph(self.molecule)
         if not graph or not (rigid := graph.rigid_dihedrals(wells, on_path, LIMIT)):
             return None

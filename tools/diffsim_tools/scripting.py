@@ -13,6 +13,7 @@ from diffsim_tools.runs.folders import choose_folder
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.training.recipe import spent
 from diffsim_tools.workflows.equilibrium import check_positive
+from diffsim_tools.workflows.profile import write_profile
 from diffsim_tools.workflows.result import Result, evaluate_run, evaluation_settings
 from diffsim_tools.workflows.run import Epoch, Run
 from diffsim_tools.workflows.train import announce, molecule_run
@@ -94,6 +95,10 @@ def complete(
             "or start a new run with no `one_way`, `learning_rate`, `one_update` or `exact`"
         )
     with run.working(machine, overwrite, evaluation.replicas) as map:
+        if run.is_new and run.case.search.paths:
+            from diffsim_tools.figures.profile import draw_profile
+
+            draw_profile(write_profile(run.folder, run.case), run.folder / "path.png")
         for _ in watch(run.epochs(map, abf_only)):
             pass
         if abf_only:

@@ -20,15 +20,14 @@ def again(run: Run, options: argparse.Namespace, budget: float | None = None) ->
 
 
 def obstacle(case: Case) -> str:
-    """A sentence on the highest saddle of the reaction path, or else of all."""
-    if not (case.molecule and (saddles := [s for s in case.search.saddles if s.energy > 0])):
+    """A sentence on the highest transition state of the lowest path."""
+    if not (case.molecule and case.search.paths):
         return ""
-    top = saddles[-1]
-    if path := case.search.path:
-        on_path = [s for s in saddles if (path.frames == s.x).all(axis=1).any()]
-        top = on_path[-1] if on_path else top
-    text = f"The path leads over a saddle {top.energy:.1f} kcal/mol above the reactant"
-    if contact := BondGraph(case.molecule).tightest_contact(top.x):
+    if not (step := case.search.paths[0].highest).converged or step.energies.max() <= 0:
+        return ""
+    height = step.energies.max()
+    text = f"The path leads over a transition state {height:.1f} kcal/mol above the reactant"
+    if contact := BondGraph(case.molecule).tightest_contact(step.frames[step.top]):
         first, second = (case.molecule.atoms[n] for n in contact[:2])
         text += f", where {first} and {second} come within {contact[2]:.2f} Å"
     return text + "."

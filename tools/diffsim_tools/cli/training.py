@@ -119,13 +119,16 @@ def _report(result: Result, options: argparse.Namespace) -> None:
         print(f"{direction:<12}{rate:9.1%}{f'{low:.0%} to {high:.0%}':>14}{unbiased:10.1%}")
     if s["round_trips"] is not None:
         print(f"round trips {s['round_trips']:9.1%}")
+    if (count := s.get("rare_steps", 1)) > 1:
+        ps = s["evaluation"]["steps"] * s["settings"]["time_step"] / 1000
+        print(f"The path has {count} steps over 8 kT, and a replica had {ps:g} ps to arrive")
     if run.case.one_way:
         print(f"On average, a path comes within an RMSD of {s['rmsd']:.2f} Å of the product")
         if (highest := s["highest_energy"]) is not None:
             print(f"On average, one that arrives peaks {highest:.1f} kcal/mol above the start")
     if run.case.isomer_restraint:
-        count = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
-        text = f"{count} replicas flipped a peptide bond or inverted a stereocentre"
+        flipped = f"{s['unphysical_replicas']} of {s['evaluation']['replicas']}"
+        text = f"{flipped} replicas flipped a peptide bond or inverted a stereocentre"
         print(text, *flips(result), sep="\n")
     if run.case.molecule and run.case.molecule.engine and run.case.molecule.engine.fallible:
         lost = s["lost_replicas"]

@@ -29,7 +29,7 @@ class Torsions:
 
     The `rigid` bonds and every tetrahedral atom keep their configuration, as do three-coordinate
     atoms that are not `inverting`. A threefold top such as CH₃, CF₃ or t-Bu has no torsion, since
-    its rotation makes no other conformer.
+    its rotation makes no other conformer, unless its central atom is among the `rotating`.
     """
 
     def __init__(
@@ -40,12 +40,13 @@ class Torsions:
         rigid: Collection[frozenset[int]] = (),
         inverting: Collection[int] = (),
         pyramidal: Collection[int] = (),
+        rotating: Collection[int] = (),
     ) -> None:
         self.elements, self.bonds, self.x, self.count = elements, bonds, x, len(elements)
         self.near = neighbours_of(self.count, bonds)
         self.classes = symmetry_classes(elements, self.near)
         self.graph = nx.Graph(list(bonds))
-        self.tops = self._tops()
+        self.tops = self._tops() - {*rotating}
         self.axes = self._axes()
         cyclic = self.graph.copy()
         cyclic.remove_edges_from(list(nx.bridges(cyclic)))

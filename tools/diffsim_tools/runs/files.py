@@ -15,7 +15,7 @@ import numpy as np
 
 from diffsim_tools.errors import InputError, brief
 
-FORMAT = 4
+FORMAT = 5
 
 
 @contextmanager

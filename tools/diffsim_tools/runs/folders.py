@@ -21,7 +21,7 @@ DERIVED = [
     *(f"{name}{end}.npz" for name in JOURNALS for end in ("", "-????????")),
     *("metadynamics.json", "metadynamics.png", "surface.png", "surface.csv"),
     *("training.png", "density.png", "bias.png", "coordinate.png", "state_[0-9]*.pdb"),
-    "paths.png",
+    *("paths.png", "path.json", "path.pdb", "path.png"),
     *("adjoints.png", "batching.png", "brachistochrone.png"),
     *("transition_forward_[0-9].pdb", "transition_backward_[0-9].pdb"),
 ]

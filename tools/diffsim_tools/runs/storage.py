@@ -11,11 +11,12 @@ import numpy as np
 from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
-from diffsim_tools.case import MODELS, Case, ReactionPath, Saddle, SaddleSearch
+from diffsim_tools.case import MODELS, Case, PathSearch
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.network.paths import ReactionPath, Step
 from diffsim_tools.runs.files import reading, write_npz
 from potentials import Sum
 
@@ -129,7 +130,7 @@ def load_flat_bias(folder: Path) -> Bias | None:
 
 
 def save_case(folder: Path, case: Case) -> None:
-    system, (reactant, product), path = case.system, case.system.wells, case.search.path
+    system, (reactant, product), search = case.system, case.system.wells, case.search
     meta = {
         "name": case.name,
         "labels": case.labels,
@@ -140,17 +141,15 @@ def save_case(folder: Path, case: Case) -> None:
         "walls": case.distance_restraint and case.distance_restraint.to_json(),
         "dynamics": describe_dynamics(system.dynamics),
         "quantile": reactant.quantile,
-        "searched": case.search.evaluations,
-        "guided": path.over if path else (),
+        "searched": search.evaluations,
+        "guided": search.over,
+        "paths": [[(len(s.frames), s.converged) for s in path.steps] for path in search.paths],
         **_describe(case.descriptor),
     }
     arrays = {"reactant": reactant.frames, "product": product.frames}
-    for part in Saddle._fields:
-        arrays[f"saddle_{part}"] = np.array(
-            [getattr(saddle, part) for saddle in case.search.saddles]
-        )
-    if path:
-        arrays["route"] = path.frames
+    if search.paths:
+        arrays["path_frames"] = search.frames
+        arrays["path_energies"] = np.concatenate([path.energies for path in search.paths])
     if case.target is not None:
         arrays["target"] = case.target
     write_npz(folder / "system.npz", meta, **arrays)
@@ -184,9 +183,15 @@ def load_case(folder: Path, calculator: Any = None, one_way_too: bool = False) -
         )
 
 
-def _search(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> SaddleSearch:
-    parts = zip(*(arrays.get(f"saddle_{part}", ()) for part in Saddle._fields), strict=True)
-    saddles = tuple(Saddle(x, float(energy), mode) for x, energy, mode in parts)
-    over = np.arange(len(meta["labels"]))[meta.get("guided", [])]  # raises if one is out of range
-    path = ReactionPath(arrays["route"], tuple(over.tolist())) if "route" in arrays else None
-    return SaddleSearch(saddles, path, int(meta.get("searched", 0)))
+def _search(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> PathSearch:
+    paths, first = [], 0
+    for path in meta.get("paths", []):
+        steps = []
+        for count, converged in path:
+            rows = np.arange(first, first := first + count)  # which raise if they are out of range
+            steps.append(
+                Step(arrays["path_frames"][rows], arrays["path_energies"][rows], converged)
+            )
+        paths.append(ReactionPath(tuple(steps)))
+    over = np.arange(len(meta["labels"]))[meta["guided"] if paths else []]
+    return PathSearch(tuple(paths), tuple(over.tolist()), int(meta.get("searched", 0)))

@@ -1,4 +1,4 @@
-"""Umbrella windows along the steepest-descent paths from a molecule's saddles.
+"""Umbrella windows along a molecule's lowest paths.
 
 Under a flat bias a walker must find a high, narrow saddle by diffusion. Windows put replicas there
 from the start, and need no trained bias. But a slow rotation elsewhere stays as it is.
@@ -11,23 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
-from scipy.sparse.csgraph import connected_components
 
 from bookkeeping import Map
 from descriptors import Dihedrals, difference
 from diffsim_tools.analysis.windows import Windows, on_circles
-from diffsim_tools.case import Case, Saddle
-from diffsim_tools.dynamics.time_step import hessian
+from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.matching import Graph, least_change, match
+from diffsim_tools.network.paths import Step
 from diffsim_tools.states import differing, widths
 
-STRIDE = 0.15  # rad of all the dihedrals together in a step downhill, at most
+STRIDE = 0.15  # rad of all the dihedrals together, under which two paths are one
 WIDEST = 0.4  # rad: a window's standard deviation along a level path
 ACROSS_PATH = 0.17  # rad by which a dihedral fluctuates across the path
-MINOR = 3.0  # kT above the lowest path, past which another carries too little flux to sample
 
 
 class Descent(NamedTuple):
@@ -39,7 +36,7 @@ class Descent(NamedTuple):
 
 @dataclass
 class Placed:
-    windows: Windows | None = None  # None also if the saddles do not join the wells
+    windows: Windows | None = None
     frames: np.ndarray | None = None  # to start each window from
     evaluations: int = 0
 
@@ -61,48 +58,26 @@ class PlaceWindows:
         return 0 if self.evaluations else 1  # the least: a path's length is known only afterwards
 
     def step(self, map: Map) -> None:
-        """Take the saddles from the lowest up, until their paths join the wells, and a few more."""
-        paths, highest, spent = list[Descent](), math.inf, 0
-        for saddle in self.case.search.saddles:
-            if saddle.energy < highest:
-                back, on = (self._descend(saddle, sign) for sign in (-1, 1))
-                x = np.concatenate([back.x[::-1], on.x])
-                paths += self._with_images(
-                    Descent(x, np.append(back.slope[::-1], -on.slope)), paths
-                )
-                spent += x.size + len(x)
-                if self._joining(paths):
-                    highest = min(highest, saddle.energy + MINOR * self.kT)
-        paths = self._joining(paths)
-        self.state = Placed(*self._windows(paths), spent) if paths else Placed(evaluations=spent)
+        """Along every step of the paths, and its symmetry images."""
+        paths = list[Descent]()
+        for step in self.case.search.steps:
+            if len((path := self._descent(step)).x):
+                paths += self._with_images(path, paths)
+        windows, frames = self._windows(paths)
+        self.state = Placed(windows, frames, len(frames))
 
     def _phi(self, x: np.ndarray) -> np.ndarray:
         return on_circles(self.dihedrals.at(x).value, self.symmetry)
 
-    def _descend(self, saddle: Saddle, sign: int) -> Descent:
-        """Steepest descent in the dihedrals, with all else relaxed, by the implicit Euler method.
-
-        Each step minimises U₀ + ½ μ |Δξ|², so Δx = −(H + μ JᵀJ)⁻¹ ∇U₀. At its end ∇U₀ = −μ JᵀΔξ:
-        the slope is μ |Δξ|, and a restraint along the path alone can hold the molecule there.
-        """
-        x, U = saddle.x + 0.05 * sign * saddle.mode, self.case.system.potential
-        unit, frames, slopes = np.eye(len(x)), [], []
-        for _ in range(200):
-            gradient, H = U.gradient(x[None])[0], hessian(U, x)
-            Jt = self.dihedrals.at(np.tile(x, (len(x), 1))).push(unit)
-            drag = Jt @ Jt.T + 0.03 * unit  # a little on what no dihedral sees, such as tumbling
-            for mu in np.geomspace(0.5, 1e5, 40):  # the least that gives a short step downhill
-                try:
-                    step = -cho_solve(cho_factor(H + mu * drag), gradient)
-                except LinAlgError:
-                    continue
-                if max(length := np.linalg.norm(step @ Jt), np.abs(step).max()) < STRIDE:
-                    break
-            frames.append(x := x + step)
-            slopes.append(mu * length)
-            if mu < 0.6 and length < STRIDE / 10:
-                break
-        return Descent(np.array(frames), np.array(slopes))
+    def _descent(self, step: Step) -> Descent:
+        """The step's frames, no closer than a third of a stride, with the slope at each."""
+        phi, kept = self._phi(step.frames), [0]
+        for n in range(len(phi)):
+            kept += [n] * bool(np.linalg.norm(phi[n] - phi[kept[-1]]) > STRIDE / 3)
+        if len(kept) == 1:  # only a methyl rotates
+            return Descent(step.frames[:0], np.zeros(0))
+        arc = np.append(0, np.linalg.norm(np.diff(phi[kept], axis=0), axis=1).cumsum())
+        return Descent(step.frames[kept], np.gradient(step.energies[kept], arc))
 
     def _with_images(self, path: Descent, known: list[Descent]) -> list[Descent]:
         """Those of the path and its symmetry images that are not yet known. A path may end in a
@@ -126,15 +101,6 @@ class PlaceWindows:
         """In the wells' widths, over the descriptors in which they differ, as a mean square."""
         d = difference(self.case.descriptor, a, b) / widths(self.case.system.wells)
         return (d[..., self.differ] ** 2).mean(axis=-1)
-
-    def _joining(self, paths: list[Descent]) -> list[Descent]:
-        """The paths that are connected to both wells. None are until the wells are joined."""
-        ends = self.case.descriptor.at(np.concatenate([path.x[[0, -1]] for path in paths])).value
-        ends = np.concatenate([ends, [well.mean for well in self.case.system.wells]])
-        linked, first = self._apart(ends[:, None], ends) < 2.5**2, 2 * np.arange(len(paths))
-        linked[first, first + 1] = True
-        piece = connected_components(linked)[1]
-        return [p for p, n in zip(paths, first, strict=True) if piece[n] == piece[-1] == piece[-2]]
 
     def _windows(self, paths: list[Descent]) -> tuple[Windows, np.ndarray]:
         """A window is bounded in the dihedrals that move on its path. One in a minimum takes in all

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from descriptors import Angles, Dihedrals, Distances
+from diffsim_tools.network.surface import vibrations
 from diffsim_tools.setup.dihedrals import Pair
-from diffsim_tools.setup.saddles import internal, vibrations
 
 RESOLUTION = {Dihedrals: 0.05, Distances: 0.02}  # rad or Å: a bias cannot fix one more closely
 SOFTEST = 0.3  # kcal/mol/Å²: any softer mode is anharmonic at thermal amplitudes
@@ -38,7 +38,8 @@ class BarrierFrame:
 
     def jacobian(self, rows: np.ndarray) -> np.ndarray:
         """J, in units of the resolution over a thermal step in q."""
-        alone = internal([list(range(width := rows.shape[1]))], width)
+        width = rows.shape[1]
+        alone = (Distances if width == 2 else Dihedrals)([list(range(width))], width)
         unit = np.full((len(rows), 1), self.kT**0.5 / RESOLUTION[type(alone)])
         gradients = alone.at(self.xyz[rows].reshape(len(rows), -1)).pull(unit)
         return np.einsum("rc,rcq->rq", gradients, self.dx_dq[rows].reshape(*gradients.shape, -1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from descriptors import Descriptor, Dihedrals, Distances, difference
 from diffsim import Langevin, System
-from diffsim_tools.case import Case, ReactionPath, SaddleSearch
+from diffsim_tools.case import Case, PathSearch
 from diffsim_tools.dynamics.restraints import DistanceRestraint
 from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.errors import InputError
@@ -17,10 +17,9 @@ from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import BRIEFLY, relaxed_pair
 from diffsim_tools.setup.dihedrals import ROTATED, Pair, Torsion, dihedrals_of, named_dihedrals
 from diffsim_tools.setup.effort import STEPS
-from diffsim_tools.setup.motions import scanned
-from diffsim_tools.setup.reaction_paths import path_of_conformers, path_of_reaction
+from diffsim_tools.setup.path_descriptors import dihedrals_along, distances_along
+from diffsim_tools.setup.path_search import search_conformers, search_reaction
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.saddles import Scan, Search
 from diffsim_tools.setup.well_fitting import wells_of_molecule
 from langevin import KB
 from potentials import Potential, Sum
@@ -54,23 +53,26 @@ def prepare(
         descriptor, search = _of_reaction(reaction, graph, KB * temperature)
     else:
         descriptor, search = _of_conformers(Pair(graph, minima), rows, KB * temperature)
+    if not search.paths:
+        log.info("No path was found, so training follows the straight line between them")
     labels = tuple(molecule.label(row) for row in descriptor.atoms)
     _log_descriptors(labels, descriptor, given, minima)
 
     wells = wells_of_molecule(
-        molecule, minima, descriptor, search.saddles, temperature=temperature, seed=seed
+        molecule, minima, descriptor, search.paths, temperature=temperature, seed=seed
     )
     potential: Potential = molecule.potential
     restraint = None
     if reaction.changed:
-        passed = [search.path.frames] if search.path else []
+        passed = [search.frames] if search.paths else []
         restraint = reaction.restraint(np.concatenate([*(well.frames for well in wells), *passed]))
         potential = Sum(potential, restraint)
         _log_restraint(molecule, restraint)
     order = np.argsort(-np.abs(difference(descriptor, wells[0].mean, wells[1].mean)))
     plane = int(order[:2].min()), int(order[:2].max())
     system = System(potential, Langevin(molecule.masses.repeat(3), temperature, FRICTION), wells)
-    return Case("molecule", system, labels, plane, STEPS, molecule, restraint, search)
+    steps = STEPS * search.rare_steps(KB * temperature)
+    return Case("molecule", system, labels, plane, steps, molecule, restraint, search)
 
 
 def has_many_conformers(molecule: Molecule, given: np.ndarray) -> bool:
@@ -96,41 +98,26 @@ def prepare_by_rmsd(
     return Case("molecule", system, ("RMSD",), (0, 0), STEPS, molecule), Dihedrals(rows, count)
 
 
-def _of_reaction(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, SaddleSearch]:
+def _of_reaction(reaction: Reaction, graph: BondGraph, kT: float) -> tuple[Distances, PathSearch]:
     """The distances to bias, and the reaction path if one is found."""
-    log.info("Looking for the saddle between the two structures")
-    search = Search(graph.molecule.potential, graph, reaction.minima, reacts=True)
-    found = path_of_reaction(reaction, search, kT)
-    rows, path = found.rows if found else reaction.distances(), None
-    if found:
-        log.info(f"The barrier is about {found.scans[0].height:.1f} kcal/mol")
-        path = ReactionPath(found.frames, tuple(range(len(rows))))
-    return Distances(rows, reaction.count), SaddleSearch((), path, search.evaluations)
+    log.info("Looking for the lowest path between the two structures")
+    search = search_reaction(graph.molecule, reaction.minima)
+    rows, spent = distances_along(reaction, graph.molecule.potential, search, kT)
+    over = tuple(range(len(rows))) if search.paths else ()
+    return Distances(rows, reaction.count), PathSearch(
+        search.paths, over, search.evaluations + spent
+    )
 
 
-def _of_conformers(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, SaddleSearch]:
-    """The dihedrals to bias, the saddles, and the reaction path over a high barrier."""
-    log.info("Looking for the saddles between the two structures")
-    search = Search(pair.graph.molecule.potential, pair.graph, pair.minima)
-    pair, scans = scanned(pair, search, kT)
-    for lowest, *_ in scans:
-        log.info(barrier_in_words(lowest, pair.graph.molecule, search.higher_minimum))
-    found = path_of_conformers(pair, scans, search, kT)
-    descriptor, path = _dihedrals(pair, given, found.rows if found else []), None
-    if found:
-        path, scans = found.over(descriptor), [*scans, found.scans]
-    met = {id(saddle) for each in scans for scan in each for saddle in scan.saddles}
-    saddles = tuple(saddle for saddle in search.found if id(saddle) in met)
-    return descriptor, SaddleSearch(saddles, path, search.evaluations)
-
-
-def barrier_in_words(scan: Scan, molecule: Molecule, higher_minimum: float) -> str:
-    """Only a saddle above both minima is a barrier. A scan's own top can be a strained structure
-    of any energy."""
-    label = molecule.label(scan.rows[0])
-    if scan.top and scan.height > higher_minimum:
-        return f"The barrier in {label} is about {scan.height:.1f} kcal/mol"
-    return f"The barrier in {label} is not known, as its scans found no saddle between the two"
+def _of_conformers(pair: Pair, given: list[list[int]], kT: float) -> tuple[Dihedrals, PathSearch]:
+    """The dihedrals to bias, and the lowest paths. A user's dihedrals guide along those if they
+    share a bond with one of ours that does."""
+    log.info("Looking for the lowest paths between the two structures")
+    pair, search = search_conformers(pair, kT)
+    rows, spent = dihedrals_along(pair, search, kT)
+    descriptor, bonds = _dihedrals(pair, given, rows), [set(row[1:3]) for row in rows]
+    over = tuple(n for n, row in enumerate(descriptor.atoms) if set(row[1:3]) in bonds)
+    return descriptor, PathSearch(search.paths, over, search.evaluations + spent)
 
 
 def _dihedrals(pair: Pair, rows: list[list[int]], more: list[list[int]]) -> Dihedrals:

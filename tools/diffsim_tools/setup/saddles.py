@@ -16,7 +16,6 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from descriptors import Dihedrals, Distances, Internal, difference, wrap
-from diffsim_tools.case import Saddle
 from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.engines.adapter import EnginePotential
 from diffsim_tools.molecules.bond_graph import BondGraph
@@ -27,6 +26,12 @@ SCAN_STEP = 0.25  # rad or Å between the points of a scan
 SPRING = 500.0  # kcal/mol for each rad² or Å², of the restraint that drives it
 OVERRUN = 6  # points by which it may run past its end, since hysteresis can delay the drop
 MOST_STEPS = 25  # steps of eigenvector following, at most
+
+
+class Saddle(NamedTuple):
+    x: np.ndarray  # (dof,)
+    energy: float  # kcal/mol above the reactant's minimum
+    mode: np.ndarray  # (dof,): the Hessian's one unstable eigenvector, of unit length
 
 
 class Motion(NamedTuple):

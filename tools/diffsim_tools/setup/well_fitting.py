@@ -12,13 +12,12 @@ from threadpoolctl import threadpool_limits
 from array_module import place
 from descriptors import Descriptor, difference
 from diffsim import Langevin, Well
-from diffsim_tools.case import Saddle
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
+from diffsim_tools.network.paths import NEGLIGIBLE_BARRIER_KT, ReactionPath
 from diffsim_tools.setup.dihedrals import ROTATED
 from diffsim_tools.setup.effort import check_memory, effort_for
-from diffsim_tools.setup.motions import NEGLIGIBLE_BARRIER_KT
 from diffsim_tools.states import progress
 from langevin import KB
 
@@ -29,7 +28,7 @@ def wells_of_molecule(
     molecule: Molecule,
     minima: np.ndarray,
     descriptor: Descriptor,
-    saddles: Sequence[Saddle],
+    paths: Sequence[ReactionPath],
     *,
     temperature: float,
     seed: int,
@@ -54,9 +53,10 @@ def wells_of_molecule(
         )
     halves = (half.reshape(-1, minima.shape[1]) for half in np.split(np.array(kept), 2, axis=1))
     frames = [half[np.isfinite(half[:, 0])] for half in halves]
-    energies = molecule.potential.energy(minima)
-    least = energies - energies[0] + NEGLIGIBLE_BARRIER_KT * KB * temperature
-    borders = [[saddle.x for saddle in saddles if saddle.energy > energy] for energy in least]
+    tops = [(s.frames[s.top], s.energies.max()) for path in paths for s in path.steps]
+    ends = paths[0].energies[[0, -1]] if paths else np.zeros(2)
+    least = ends + NEGLIGIBLE_BARRIER_KT * KB * temperature
+    borders = [[x for x, energy in tops if energy > each] for each in least]
     return own_wells(frames, minima, descriptor, replicas, borders)
 
 

@@ -25,7 +25,7 @@ from diffsim_tools.sampling.equilibrium import Goal, Sampler
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.umbrella import PlaceWindows
 from diffsim_tools.setup.effort import sampling_effort
-from diffsim_tools.workflows.older_formats import upgrade_sampling, upgraded_case
+from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
 
 WINDOWS_ABOVE = 25.0  # kT: over a higher saddle, umbrella windows are far cheaper than a flat bias
@@ -83,13 +83,12 @@ def begin_sampling(
     bath, count = replace(bath, time_step=time_step or bath.time_step), ladders or effort.copies
     key: list[Any] = [storage.digest(bias), temperature, time_step, count, seed, backend]
     upgrade_sampling(folder, key, bath, bool(case.molecule), bool(flat))
-    sampler = Sampler(
-        upgraded_case(case) if flat else case, case.restrained(bath), count, seed, backend
-    )
+    sampler = Sampler(case, case.restrained(bath), count, seed, backend)
 
     def in_windows(above: float, spent: int = 0) -> Sampling | None:
         kT, flat_effort = KB * temperature, sampling_effort(case.molecule, True)
-        if not any(saddle.energy > above * kT for saddle in case.search.saddles):
+        paths = case.search.paths
+        if not case.descriptor.periodic or not any(np.ptp(p.energies) > above * kT for p in paths):
             return None
         key = [None, temperature, time_step, ladders, seed, backend, steps]
         journal = Journal(folder, "windows", key)

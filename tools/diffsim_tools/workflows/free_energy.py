@@ -28,6 +28,7 @@ from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Goal, Sampler, converge
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.workflows.equilibrium import Job, begin_sampling, check_positive, write_states
+from diffsim_tools.workflows.older_formats import open_case
 from langevin import KB
 
 UNITS = {"temperature": "K", "time_step": "fs", "seconds": "s"}
@@ -62,7 +63,7 @@ def find_free_energy(
     limits |= {"ladders": ladders, "time_step": time_step}
     check_positive(temperature=temperature, **limits)
     folder, started = Path(run_dir), time.perf_counter()
-    case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
+    case, _ = open_case(folder, calculator), storage.load_bias(folder)
     axes, given = _axes(case, over), basin_range(case, basin) if basin else None
     if backend == "cupy" and (outside := engine_in(case.system.potential)):
         raise InputError(f"{outside.engine.name} runs on the CPU alone; set `backend` to numpy")

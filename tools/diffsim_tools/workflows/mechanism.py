@@ -31,6 +31,7 @@ from diffsim_tools.workflows.equilibrium import (
     begin_sampling,
     check_positive,
 )
+from diffsim_tools.workflows.older_formats import open_case
 from diffsim_tools.workflows.shots import FRICTION, ShotSettings, begin_shots, true_dynamics
 from potentials import Composed
 
@@ -56,7 +57,7 @@ def find_mechanism(
     """
     check_positive(temperature=temperature, friction=friction, effort=effort, steps=steps)
     folder = Path(run_dir)
-    case, bias = storage.load_case(folder, calculator), storage.load_bias(folder)
+    case, bias = open_case(folder, calculator), storage.load_bias(folder)
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder):
         with Machine(workers, mpi).pool(tasks=8) as map:

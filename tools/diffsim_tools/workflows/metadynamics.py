@@ -21,6 +21,7 @@ from diffsim_tools.runs.records import Journal
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.metadynamics import RUNS, SEGMENT, WALKERS, Metadynamics
 from diffsim_tools.training.evaluation import evaluate, sampled
+from diffsim_tools.workflows.older_formats import open_case
 from langevin import KB
 
 FINE = 3  # points across a bin, for its integral
@@ -38,7 +39,7 @@ class Comparison(NamedTuple):
 
 
 def comparable_case(folder: Path) -> Case:
-    case = storage.load_case(folder)
+    case = open_case(folder)
     if not case.descriptor.periodic or len(set(case.plane)) < 2:
         raise InputError(f"{folder} does not have two dihedrals; give the run of such a molecule")
     return case

@@ -31,6 +31,7 @@ from diffsim_tools.workflows.equilibrium import (
     write_states,
 )
 from diffsim_tools.workflows.free_energy import sample_system
+from diffsim_tools.workflows.older_formats import open_case
 from diffsim_tools.workflows.shots import FRICTION, ShotSettings, begin_shots, true_dynamics
 from langevin import KB
 
@@ -65,7 +66,7 @@ def find_rate(
     """
     _check(budget, tolerance=tolerance, steps=steps, temperature=temperature, friction=friction)
     folder, started = Path(run_dir), time.perf_counter()
-    case, _ = storage.load_case(folder, calculator), storage.load_bias(folder)
+    case, _ = open_case(folder, calculator), storage.load_bias(folder)
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
         job = Job(case, dynamics.temperature, seed, map, folder)

@@ -20,6 +20,7 @@ from diffsim_tools.training.evaluation import Evaluation, evaluate, transitions,
 from diffsim_tools.training.one_way import path_profiles
 from diffsim_tools.training.recipe import DIRECTIONS, spent
 from diffsim_tools.workflows.run import Run
+from langevin import KB
 
 EXAMPLES = 3  # transitions written for each direction
 ONE_WAY_PATHS = 64  # that a one-way bias is evaluated on, at the most
@@ -125,6 +126,7 @@ def _summary(
     summary["round_trips"] = float(np.concatenate([side.returned for side in biased]).mean())
     if run.case.molecule:
         summary["unphysical_replicas"] = sum(int(side.unphysical.sum()) for side in biased)
+        summary["rare_steps"] = run.case.search.rare_steps(KB * dynamics["temperature"])
     if recipe := run.state.recipe:
         summary["recipe"] = {
             "time_step": recipe.dynamics.time_step,

@@ -22,7 +22,7 @@ from diffsim_tools.setup.effort import check_memory
 from diffsim_tools.training.one_way import OneWayTraining
 from diffsim_tools.training.recipe import Training
 from diffsim_tools.workflows.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from diffsim_tools.workflows.older_formats import upgraded_case
+from diffsim_tools.workflows.older_formats import open_case
 
 Epoch = dict[str, float]  # a row of history.csv
 
@@ -46,13 +46,10 @@ class Run:
     @classmethod
     def resumed(cls, folder: Path, name: str, calculator: Any = None) -> Self:
         """The run in `folder`, which must be of the case with this name."""
-        state, case = (
-            load_checkpoint(folder),
-            storage.load_case(folder, calculator, one_way_too=True),
-        )
+        state, case = load_checkpoint(folder), open_case(folder, calculator, one_way_too=True)
         if case.name != name:
             raise OtherInputs(folder, "system")
-        return cls(folder, upgraded_case(case) if state.recipe else case, state, is_new=False)
+        return cls(folder, case, state, is_new=False)
 
     @property
     def bias(self) -> Bias:

@@ -142,7 +142,7 @@ def new_run(
 ) -> Run:
     """Where the case's descriptor is an RMSD, the bias is on the `dihedrals` too."""
     assert case.molecule is not None
-    effort, system, path = _effort(case.molecule, budget), case.system, case.search.path
+    effort, system, on_path = _effort(case.molecule, budget), case.system, bool(case.search.over)
     dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
     bias, duration = untrained_bias(case, seed, dihedrals), case.steps * system.dynamics.time_step
     if case.one_way:
@@ -150,10 +150,9 @@ def new_run(
         recipe, settings = plan_one_way(dynamics, duration, effort.budget, size)
     else:
         period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
-        on_path = bool(path and path.over)
         recipe, settings = plan(dynamics, period, DEADLINE * duration, effort.budget, on_path)
     settings = replace(settings, seed=seed, block=effort.block)
-    if case.distance_restraint and path:  # a reacting atom crosses in one flight, which kT can stop
+    if case.distance_restraint and on_path:  # a reacting atom crosses in one flight, which kT stops
         settings = replace(settings, bias_step=settings.bias_step / 2)
     state = Checkpoint(bias, settings, Progress(), recipe=recipe)
     return Run(folder, case, state)

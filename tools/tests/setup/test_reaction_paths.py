@@ -1,7 +1,7 @@
 """The saddles between two conformers, the reaction path, and the descriptors that it needs."""
 
 import functools
-import re
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -12,24 +12,25 @@ from scipy.linalg import null_space
 
 from descriptors import difference
 from diffsim_tools import InputError
-from diffsim_tools.case import Saddle, SaddleSearch
+from diffsim_tools.case import PathSearch
 from diffsim_tools.checks import central_difference
 from diffsim_tools.cli.advice import obstacle
 from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
+from diffsim_tools.network.paths import ReactionPath, Step
+from diffsim_tools.network.surface import vibrations
+from diffsim_tools.runs import files
 from diffsim_tools.runs.storage import load_case, save_case
 from diffsim_tools.sampling.umbrella import PlaceWindows
-from diffsim_tools.setup.dihedrals import Pair
-from diffsim_tools.setup.motions import motions_of
-from diffsim_tools.setup.prepare import barrier_in_words, prepare
-from diffsim_tools.setup.saddles import Scan, Search, vibrations
+from diffsim_tools.setup.prepare import prepare
 from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.least_force import metric
 from diffsim_tools.training.path_loss import Approach
-from diffsim_tools.training.path_restraint import RADIUS, PathRestraint, path_restraint_of
+from diffsim_tools.training.path_restraint import RADIUS, PathRestraint
 from diffsim_tools.training.recipe import Training
-from diffsim_tools.workflows.older_formats import upgraded_case
+from diffsim_tools.workflows.older_formats import open_case
+from diffsim_tools.workflows.profile import write_profile
 from diffsim_tools.workflows.train import new_run
 from wells import Trail
 
@@ -51,28 +52,53 @@ def amide():
     return prepared("dimethylacetamide")
 
 
-def test_each_saddle_is_level_and_falls_away_along_its_mode_alone(amide):
-    U, energies = amide.system.potential, [saddle.energy for saddle in amide.search.saddles]
-    assert energies == sorted(energies) and 14 < energies[0] < 18
-    for x, _, mode in amide.search.saddles:
-        curvature, modes = np.linalg.eigh(hessian(U, x))
-        assert np.abs(U.gradient(x[None])).max() < 0.2 and (curvature < -0.05).sum() == 1
-        assert abs(modes[:, 0] @ mode) > 0.99
+def top_of(case):
+    step = case.search.paths[0].highest
+    return step.frames[step.top]
 
 
-@pytest.mark.parametrize(
-    "height, saddle, given",
-    [(9.0, 9.0, True), (395.2, 26.6, False), (-0.3, -0.3, False), (1.0, 1.0, False)],
-)
-def test_only_a_saddle_above_both_minima_is_given_as_a_barrier(height, saddle, given, alanine):
-    scan = Scan([[4, 6, 8, 14]], height, [Saddle(None, saddle, None)], None, None)
-    text = barrier_in_words(scan, alanine, higher_minimum=2.0)
-    assert re.findall(r"\S+ kcal/mol", text) == [f"{height} kcal/mol"] * given
+def test_a_path_leads_downhill_from_a_first_order_saddle_to_both_structures(amide):
+    U, (a, b) = amide.system.potential, amide.system.wells
+    assert 14 < amide.search.paths[0].barriers[0] < 18
+    for path in amide.search.paths:
+        xi, energies = amide.descriptor.at(path.frames).value, U.energy(path.frames)
+        assert a.contains(xi[:1])[0] and b.contains(xi[-1:])[0]
+        assert np.abs(difference(amide.descriptor, xi[1:], xi[:-1])).max() < 0.5
+        assert_allclose(path.energies, energies - energies[0], atol=0.01)
+    for step in amide.search.steps:
+        x, rise = step.frames[step.top], np.diff(step.energies)
+        assert rise[: step.top].min() > -0.01 and rise[step.top :].max() < 0.01
+        assert np.abs(U.gradient(x[None])).max() < 0.5
+        assert (np.linalg.eigvalsh(hessian(U, x)) < -0.05).sum() == 1
 
 
-def test_no_negative_saddle_is_blamed_for_a_shortfall(amide):
-    low = amide.search.saddles[0]._replace(energy=-0.3)
-    assert "15.9" in obstacle(amide) and not obstacle(replace(amide, search=SaddleSearch((low,))))
+def test_the_profile_gives_the_same_barrier_both_ways_between_equivalent_structures(
+    amide, tmp_path
+):
+    write_profile(tmp_path, amide)
+    found = json.loads((tmp_path / "path.json").read_text("utf-8"))
+    assert [point["kind"] for point in found["points"]] == [
+        "minimum",
+        "transition state",
+        "minimum",
+    ]
+    assert 14 < found["barrier_forward"] < 18
+    assert found["barrier_backward"] == pytest.approx(found["barrier_forward"], abs=0.1)
+    assert (tmp_path / "path.pdb").read_text("utf-8").count("ENDMDL") == 3
+
+
+@pytest.mark.parametrize("converged, lowered", [(False, 0), (True, 20)])
+def test_no_scans_top_or_negative_number_is_given_as_a_barrier(
+    amide, converged, lowered, tmp_path, caplog
+):
+    step = amide.search.paths[0].highest
+    energies = step.energies - lowered * (np.arange(len(step.frames)) > 0)
+    path = ReactionPath((Step(step.frames, energies, converged),))
+    case = replace(amide, search=PathSearch((path,)))
+    with caplog.at_level("INFO"):
+        write_profile(tmp_path, case)
+    assert "minimum" in caplog.text and "ΔG‡" not in caplog.text and "15.9" not in caplog.text
+    assert "15.9" in obstacle(amide) and not obstacle(case)
 
 
 def softest_with_fixed(case, x):
@@ -84,7 +110,7 @@ def softest_with_fixed(case, x):
 
 def is_unrestrained(case):
     restraint = case.isomer_restraint
-    return restraint is None or not restraint.energy(case.search.path.frames).any()
+    return restraint is None or not restraint.energy(case.search.frames).any()
 
 
 def test_an_exchange_of_equivalent_atoms_over_a_barrier_is_a_transition(amide):
@@ -93,7 +119,7 @@ def test_an_exchange_of_equivalent_atoms_over_a_barrier_is_a_transition(amide):
 
 
 def test_with_its_descriptors_fixed_the_molecule_stays_on_the_saddle(amide):
-    assert softest_with_fixed(amide, amide.search.saddles[0].x) > 0
+    assert softest_with_fixed(amide, top_of(amide)) > 0
 
 
 def test_the_pushes_of_the_two_directions_leave_a_flat_profile_flat(amide):
@@ -137,13 +163,17 @@ def test_the_hydrogens_of_a_mirror_image_are_put_in_an_order_that_turns_can_reac
 def test_a_run_folder_keeps_the_path_and_an_older_one_finds_it_again(amide, tmp_path):
     save_case(tmp_path, amide)
     stored = load_case(tmp_path)
-    assert_array_equal(stored.search.path.frames, amide.search.path.frames)
-    assert_array_equal(stored.search.saddles[-1].mode, amide.search.saddles[-1].mode)
-    assert stored.search.path.over == amide.search.path.over
-    assert stored.search.evaluations == amide.search.evaluations
-    save_case(tmp_path, replace(amide, search=SaddleSearch()))
-    older = upgraded_case(load_case(tmp_path))
-    assert older.search.saddles == () and older.search.path.over == amide.search.path.over
+    assert_array_equal(stored.search.frames, amide.search.frames)
+    assert_array_equal(stored.search.paths[-1].energies, amide.search.paths[-1].energies)
+    assert stored.search[1:] == amide.search[1:]
+
+    with files.reading(tmp_path / "system.npz") as (meta, arrays):
+        del meta["paths"], arrays["path_energies"]
+    files.write_npz(tmp_path / "system.npz", meta, route=arrays.pop("path_frames"), **arrays)
+    assert not load_case(tmp_path).search.paths
+    for older in open_case(tmp_path), load_case(tmp_path):  # which is now rewritten
+        assert older.search[1:] == amide.search[1:]
+        assert_allclose(older.search.paths[0].barriers, amide.search.paths[0].barriers, atol=0.05)
 
 
 def test_the_gradient_of_the_path_restraint(amide):
@@ -172,11 +202,7 @@ def test_the_search_is_counted(amide, tmp_path):
 @pytest.mark.slow
 def test_a_hindered_axis_is_led_over_its_lower_saddle():
     case = prepared("aryl-thiazolinone")
-    assert softest_with_fixed(case, case.search.saddles[0].x) > 0
-    assert {round(s.energy) for s in case.search.saddles} >= {
-        18,
-        26,
-    }
+    assert softest_with_fixed(case, top_of(case)) > 0
     assert "18.5 kcal/mol" in obstacle(case) and "come within" in obstacle(case)
     path, xi = PathRestraint(case), case.system.wells[0].mean
     for _ in range(30):
@@ -188,23 +214,22 @@ def test_a_hindered_axis_is_led_over_its_lower_saddle():
 @pytest.mark.slow
 def test_an_amide_that_rotates_along_the_path_is_free_to():
     case = prepared("aryl-amide")
-    assert is_unrestrained(case) and softest_with_fixed(case, case.search.saddles[0].x) > 0
+    assert is_unrestrained(case) and softest_with_fixed(case, top_of(case)) > 0
 
 
 @pytest.mark.slow
-def test_a_ring_that_heat_can_flip_may_take_saddles_that_were_not_found():
+def test_a_chair_flips_in_two_steps_through_a_twist_boat_and_gets_twice_the_time():
     case = prepare(*pair("cyclohexane"))
-    assert case.search.saddles and path_restraint_of(case) is None
+    path = case.search.paths[0]
+    assert_allclose(path.energies[path.stationary], [0, 10.6, 5.9, 10.6, 0], atol=0.2)
+    assert case.steps == 20_000
 
 
 @pytest.mark.slow
 def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
     """From the top of this axis's scan, a climb can slide down to where the butyl turns."""
-    molecule, given = pair("aryl-imide")
-    graph, minima = BondGraph(molecule), relaxed_pair(molecule, given)
-    (motion,) = motions_of(Pair(graph, minima))
-    scans = Search(molecule.potential, graph, minima).over(motion)
-    assert scans[0].top and 16 < scans[0].height < 17
+    path = prepared("aryl-imide").search.paths[0]
+    assert path.highest.converged and 16 < path.barriers[0] < 17
 
 
 def test_umbrella_windows_leave_a_methyl_free(amide):

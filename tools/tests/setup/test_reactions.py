@@ -8,14 +8,13 @@ from helpers import TOOLS
 from numpy.testing import assert_allclose
 
 from descriptors import Distances
-from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from diffsim_tools.molecules.pairs import load_pair, relaxed_pair
+from diffsim_tools.network import reactive
 from diffsim_tools.setup.descriptor_selection import GAIN, BarrierFrame, select_descriptors
-from diffsim_tools.setup.model_hessians import unbonded
-from diffsim_tools.setup.reaction_paths import path_of_reaction
+from diffsim_tools.setup.path_descriptors import distances_along
+from diffsim_tools.setup.path_search import search_reaction
 from diffsim_tools.setup.reactions import Reaction
-from diffsim_tools.setup.saddles import Search
 
 
 def hcn():
@@ -32,29 +31,27 @@ def searched(name):
     files = (TOOLS / "benchmarks/pairs" / name / f"{end}.xyz" for end in "ab")
     molecule, given = load_pair(*files, calculator="gfn2-xtb")
     minima = relaxed_pair(molecule, given)
-    graph = BondGraph(replace(molecule, positions=minima[0]))
-    return Reaction(molecule, minima), Search(molecule.potential, graph, minima, reacts=True)
+    return molecule, Reaction(molecule, minima), search_reaction(molecule, minima)
 
 
-def test_a_path_leads_from_one_structure_over_the_saddle_to_the_other():
-    reaction, search = searched("formamide")
-    path = path_of_reaction(reaction, search, 0.6)
-    (saddle,), xi = search.found, Distances(reaction.changed, reaction.count)
-    assert_allclose(xi.at(saddle.x[None]).value, 1.34, atol=0.02)
-    assert search.potential.energy(path.frames).max() == search.at(saddle.x)[0]
-    ends, minima = (np.sort(xi.at(x).value, axis=0) for x in (path.frames[[0, -1]], search.minima))
-    assert_allclose(ends, minima, atol=0.05)
+@pytest.mark.parametrize("name, barrier", [("formamide", 39.3), ("methyl-isocyanide", 64.7)])
+def test_a_path_leads_from_one_structure_over_the_saddle_to_the_other(name, barrier):
+    molecule, reaction, search = searched(name)
+    (step,), xi = search.paths[0].steps, Distances(reaction.changed, reaction.count)
+    assert_allclose(step.barriers[0], barrier, atol=0.2)
+    assert np.abs(molecule.potential.gradient(step.frames[[step.top]])).max() < 2
+    assert_allclose(xi.at(step.frames[[0, -1]]).value, xi.at(reaction.minima).value, atol=0.05)
 
 
 def test_there_is_no_path_if_no_saddle_is_found(monkeypatch):
-    monkeypatch.setattr(Search, "_climb", lambda *_: None)
-    assert path_of_reaction(*searched("formamide"), 0.6) is None
+    monkeypatch.setattr(reactive, "steps_near", lambda *_: [])
+    assert searched("formamide")[2].paths == ()
 
 
 def test_no_distance_is_added_twice():
     molecule, minima = hcn()
     x = np.array([1.1, 0, 0.3, 0, 0, 0, 0, 0, 1.2])
-    reaction, H = Reaction(molecule, minima), 30 * unbonded(list("HCN"), x)
+    reaction, H = Reaction(molecule, minima), 30_000 * np.eye(9)
     slope = BarrierFrame(x, np.eye(9)[2], H, 0.6)  # so stiff that no one distance holds it
     rows = [list(pair) for pair in reaction.distances()]
     assert slope.held(rows, slope.jacobian(reaction.nearby()))[1].max() > GAIN
@@ -63,17 +60,9 @@ def test_no_distance_is_added_twice():
 
 @pytest.mark.slow
 def test_a_group_that_must_twist_at_the_saddle_adds_distances():
-    reaction, search = searched("acetaldehyde")
-    rows = path_of_reaction(reaction, search, 0.6).rows
+    molecule, reaction, search = searched("acetaldehyde")
+    rows, _ = distances_along(reaction, molecule.potential, search, 0.6)
     assert [5, 6] in rows or [4, 6] in rows  # from the hydrogen that leaves to one that stays
-
-
-def test_the_model_hessian_is_stiff_along_a_bond_and_lets_the_whole_molecule_move():
-    H = unbonded(list("HCN"), np.array([0, 0, -1.06, 0, 0, 0, 0, 0, 1.14]))
-    shift, sideways = np.tile([0.0, 0, 1], 3), np.eye(9)[0]
-    assert_allclose(H, H.T)
-    assert np.linalg.eigvalsh(H).min() > 0 and shift @ H @ shift < 1
-    assert H[2, 2] > 10 * sideways @ H @ sideways > 100
 
 
 def test_a_reaction_has_its_distances_and_a_restraint_outside_the_wells():

@@ -41,7 +41,7 @@ def test_the_shallow_well_of_an_e_ester_ends_short_of_its_barrier():
     case = prepare(
         *load_pair(*(TOOLS / "benchmarks/pairs" / "methyl-acetate" / f"{end}.sdf" for end in "ab"))
     )
-    well, saddles = case.system.wells[1], np.array([s.x for s in case.search.saddles])
+    well, saddles = case.system.wells[1], np.array([s.frames[s.top] for s in case.search.steps])
     top = np.abs(case.descriptor.at(saddles).value).min()
     assert np.abs(case.descriptor.at(well.frames).value).max() < top
     assert not well.contains(np.array([[-top], [top]]) / 2).any()

@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 from diffsim_tools import find_free_energy, load_bias
 from diffsim_tools.runs import files, storage
 from diffsim_tools.runs.workers import Machine
+from diffsim_tools.workflows import older_formats
 from diffsim_tools.workflows.checkpoint import load_checkpoint
+from diffsim_tools.workflows.older_formats import open_case
 from diffsim_tools.workflows.run import Run
 from langevin import KB
 
@@ -28,7 +30,9 @@ def test_format_1_still_opens_and_resumes(name, tmp_path, no_figures):
     assert len(history(run)) == 3
 
 
-@pytest.mark.parametrize("name", ["2/paracetamol", "2/reaction", "3/paracetamol", "4/paracetamol"])
+@pytest.mark.parametrize(
+    "name", ["2/paracetamol", "2/reaction", "3/paracetamol", "4/paracetamol", "5/paracetamol"]
+)
 def test_later_formats_open(name):
     run = FIXTURES / f"format{name}"
     if name == "2/reaction":
@@ -38,24 +42,39 @@ def test_later_formats_open(name):
     assert_allclose(load_bias(run).energy(x), expected["bias"], rtol=1e-9)
     assert_allclose(storage.load_flat_bias(run).energy(x), expected["levelled"], rtol=1e-9)
     assert_allclose(case.system.potential.energy(x), expected["potential"], rtol=1e-6)
-    assert [saddle.energy for saddle in case.search.saddles] == expected.get("saddles", [])
     assert load_checkpoint(run).recipe.in_abf == (name == "2/paracetamol")
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
-def test_later_formats_resume_and_finish(version, tmp_path, no_figures):
+@pytest.fixture
+def searched_once(monkeypatch):
+    """These folders hold one molecule, and a search for its paths takes seconds."""
+    stored = storage.load_case(FIXTURES / "format5/paracetamol").search
+    monkeypatch.setattr(older_formats, "_search_again", lambda case: stored)
+
+
+@pytest.mark.slow
+def test_the_path_over_a_stored_saddle_is_found_again(tmp_path):
+    run = shutil.copytree(FIXTURES / "format4/paracetamol", tmp_path / "run")
+    saddles = json.loads((run / "expected.json").read_text("utf-8"))["saddles"]
+    for case in open_case(run), storage.load_case(run):
+        assert case.search.over and case.steps == 10_000
+        assert np.abs(case.search.paths[0].barriers[0] - saddles).min() < 0.05
+
+
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
+def test_later_formats_resume_and_finish(version, tmp_path, no_figures, searched_once):
     """The first was stopped in ABF, and the others in path-loss training."""
     pytest.importorskip("openmm")
     run = shutil.copytree(FIXTURES / f"format{version}/paracetamol", tmp_path / "run")
     pair = TOOLS / "benchmarks/pairs/paracetamol"
     files = pair / "a.pdb", pair / "b.pdb", "--topology", pair / "mol.prmtop"
     diffsim("train", *files, "--out", run, "--resume", "--epochs", 8, "--workers", 1)
-    assert len(history(run)) == 8 and storage.load_case(run).descriptor.symmetry[2] == 2
+    assert len(history(run)) == 8 and storage.load_case(run).descriptor.symmetry.max() == 2
     assert load_checkpoint(run).recipe.attempts.age.max() > 1
 
 
 @pytest.mark.parametrize("step", [3.7, 4.3])
-def test_sampling_that_was_stored_without_a_floor_goes_on(step, tmp_path):
+def test_sampling_that_was_stored_without_a_floor_goes_on(step, tmp_path, searched_once):
     """Its momenta are for other masses, and its step was measured for each molecule."""
 
     def first_look(driver, goal, found):
@@ -85,7 +104,7 @@ def test_format_2_goes_on_with_fresh_attempts(tmp_path, no_figures):
     assert recipe.attempts.age.max() == 1 and (run.bias.f.theta != before).any()
 
 
-def test_a_journal_of_format_4_goes_on(tmp_path):
+def test_a_journal_of_format_4_goes_on(tmp_path, searched_once):
     run = shutil.copytree(FIXTURES / "format4/paracetamol", tmp_path / "run")
     stored = np.load(run / "sampling.npz")["1_record_x"]
     find_free_energy(run, ladders=4, steps=1200)

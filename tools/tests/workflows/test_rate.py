@@ -108,5 +108,5 @@ def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(run, capsys)
     assert (run / found["states"][0]["structure"]).exists()
     assert found["force_evaluations"] - found["sampling_evaluations"] <= 4e5
     assert abs(found["barrier_forward"] - found["barrier_backward"]) < 0.4
-    saddle = load_case(run).search.saddles[0].energy
+    saddle = load_case(run).search.paths[0].barriers[0]
     assert abs(found["barrier_forward"] - saddle) < 1.5
