@@ -14,7 +14,7 @@ sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 PAIRS = Path(__file__).parent / "pairs"
 PEPTIDES = {"alanine": ["ALA"], "valine": ["VAL"]}
 CONFORMERS = "proline trialanine paracetamol methylcyclohexane butene".split()
-HINDERED = "aryl-amide binaphthyl diene hydrazide anilide diaryl-ether cyclooctene".split()
+HINDERED = "aryl-amide binaphthyl diene hydrazide anilide diaryl-ether decalin cyclooctene".split()
 REACTIONS = "formamide formaldehyde methyl-isocyanide".split()
 UNSEEN = "furfural tetrahydropyran difluorobiphenyl helicene aryl-ketone".split()
 CASES = [*PEPTIDES, *CONFORMERS, *HINDERED, *REACTIONS, *UNSEEN]
@@ -53,6 +53,7 @@ def row(name: str, found: Found) -> list[str]:
     return [
         name + ", unseen" * (name in UNSEEN),
         success(""),
+        f"{found['evaluation']['steps'] * found['settings']['time_step'] / 1000:g}",
         success("_unbiased"),
         f"{found['unphysical_replicas']} of {found['evaluation']['replicas']}",
         f"{found['force_evaluations'] / 1e6:.1f}",
@@ -61,8 +62,8 @@ def row(name: str, found: Found) -> list[str]:
 
 
 def report(ended: dict[str, Found]) -> None:
-    heading = "Pair", "Success, %", "Unbiased, %", "Unphysical", "Evaluations, 10⁶", "CPU seconds"
-    table(heading, [row(*each) for each in ended.items()])
+    heading = "Pair", "Success, %", "Within, ps", "Unbiased, %", "Unphysical"
+    table([*heading, "Evaluations, 10⁶", "CPU seconds"], [row(*each) for each in ended.items()])
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ BENCHMARKS = {
     "paper": Benchmark(f"paper.py {CASES}", 15),
     "forces": Benchmark("forces.py", 1),
     "jax": Benchmark("against_jax.py", 2),
-    "exports": Benchmark("exports.py", 2),
+    "exports": Benchmark("exports.py", 4),
     "pairs": Benchmark(f"recipe.py {CASES}", 70),
     "free-energies": Benchmark(f"free_energies.py {CASES}", 50),
     "race": Benchmark(f"race.py {CASES}", 70),
