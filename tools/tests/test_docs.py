@@ -63,7 +63,7 @@ def as_parameter(page):
 @pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if snippets(page)])
 def test_snippets_run(page, request, tmp_path, monkeypatch, capsys):
     if page.name == "barriers.md":
-        pytest.importorskip("rdkit")
+        pytest.importorskip("rdkit"), pytest.importorskip("tblite")
     stand_in = any("runs/molecule" in code for code, _ in snippets(page))
     if stand_in:
         shutil.copytree(request.getfixturevalue("molecule_run"), tmp_path / "runs/molecule")

@@ -8,9 +8,8 @@ from langevin import KB
 
 SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "minutes": 60}
 SECONDS |= {"hours": 3600, "days": 86_400, "years": 31_557_600}
-DOUBT = 3.0  # kcal/mol by which even a refined barrier may well be off
-# Of a motion, the best first. A height is that of a saddle's energy, with no entropy.
-ESTIMATES = "refined_barrier", "refined_height", "barrier", "height"
+ROOM = 300.0  # K
+LIMITS = 20.0, 30.0  # kcal/mol between the classes of LaPlante et al. (ChemMedChem 6, 505, 2011)
 
 
 def duration(seconds: float) -> str:
@@ -21,46 +20,69 @@ def duration(seconds: float) -> str:
 
 
 def laplante_class(barrier: float) -> int:
-    """After LaPlante and others (ChemMedChem 6, 505, 2011)."""
-    return 1 if barrier < 20 else 2 if barrier <= 30 else 3
+    return 1 if barrier < LIMITS[0] else 2 if barrier <= LIMITS[1] else 3
 
 
 def best_estimate(motion: dict[str, Any]) -> float:
-    return next(motion[name] for name in ESTIMATES if motion[name] is not None)
+    return motion["barrier" if motion["refined_barrier"] is None else "refined_barrier"]
 
 
-def lifetime(motion: dict[str, Any], temperature: float, racemises: bool) -> dict[str, Any]:
-    """Each turn of one molecule also cancels another's rotation of light, so a sample racemises at
-    twice the rate. No rate is made from a saddle's height alone."""
-    barrier = best_estimate(motion)
-    rate = math.exp((eyring(0, temperature) - barrier) / (KB * temperature))
-    known = motion["barrier"] is not None and rate > 1e-300
-    return {
-        "rate": rate if known else None,
-        "half_life": math.log(2) / rate / (1 + racemises) if known else None,
-        "half_life_of": "racemisation" if racemises else "turn",
-        "laplante_class": laplante_class(barrier),
-    }
+def rate_over(barrier: float, temperature: float) -> float:
+    """Eyring's, and never so small that a float cannot hold its inverse."""
+    return math.exp(max((eyring(0, temperature) - barrier) / (KB * temperature), -690))
 
 
-def verdict(motions: list[dict[str, Any]]) -> str:
-    """One compound or two? A form that lies higher lasts only as long as its own way back. A
-    mirror image lies no higher, whichever of its conformers the motion first led to."""
+def lifetime(motion: dict[str, Any], temperature: float) -> dict[str, Any]:
+    """Each molecule that inverts also cancels another's optical rotation, so a sample racemises at
+    twice the rate."""
+    barrier, error = best_estimate(motion), motion["barrier_error"]
+    rates = [rate_over(barrier + shift, temperature) for shift in (0, -error, error)]
+    lives = [math.log(2) / k / (1 + (motion["half_life_of"] == "racemisation")) for k in rates]
+    at_room = barrier + (temperature - ROOM) * motion["entropy"] / 1000
+    found = {"rate": rates[0], "half_life": lives[0], "half_life_range": lives[1:]}
+    return found | {"laplante_class": laplante_class(at_room)}
+
+
+def verdict(
+    motions: list[dict[str, Any]], temperature: float, left_out: list[str], remedy: str
+) -> str:
+    """One compound or two? Two forms last as long as the less stable does, and the limits are the
+    barriers that give, at this temperature, the half-lives of LaPlante's at room temperature."""
+    slow, stable = (
+        eyring(0, temperature) + (limit - eyring(0, ROOM)) * temperature / ROOM for limit in LIMITS
+    )
+    where = "" if temperature == ROOM else f" at {temperature:g} K"
+    parting = [m for m in motions if not m["exchange"] and m["refined_barrier"] is not None]
+    sure, unsure = [], []
+    for m in parting:
+        barrier, error = m["reverse_barrier"], m["barrier_error"]
+        barrier = min(barrier, m["refined_barrier"])
+        # NMR puts an amide's rotation under the first limit, unless it is plainly hindered.
+        highest = min(barrier + error, LIMITS[0] if m["kind"] == "amide" else math.inf)
+        if barrier - error > slow:
+            sure.append((barrier, error, m["label"]))
+        elif highest > slow:
+            unsure.append((barrier, error, m["label"]))
+    if sure:
+        barrier, error, label = max(sure)
+        doubt = " Within the error, they " * (abs(barrier - stable) < error)
+        if barrier > stable:
+            text = f"Two compounds that stay apart{where}, parted by the {label}."
+            return text + (doubt and doubt + "may interconvert slowly.")
+        text = f"Two forms that interconvert slowly{where}, over the {label}."
+        return text + (doubt and doubt + "may last for years.")
+    if left_out:
+        return f"Not assessed: {'; '.join(left_out)}."
+    if unsure:
+        barrier, error, label = max(unsure)
+        likely = "two forms that interconvert slowly" if barrier > slow else "one compound"
+        return (
+            f"Borderline, and more likely {likely}{where}: the {label} holds them apart by "
+            f"{barrier:.1f} ± {error:g} kcal/mol, and the limit is {slow:.0f}. {remedy}"
+        )
     if not motions:
         return "One compound: it has no slow motion."
-    parting = [motion for motion in motions if not motion["exchange"]]
     if not parting:
-        return "One compound: its slow motions only exchange like atoms."
-    lasting = [
-        best_estimate(m) - max(m["product_energy"], 0) * (m["half_life_of"] != "racemisation")
-        for m in parting
-    ]
-    barrier, slowest = max(zip(lasting, parting, strict=True), key=lambda pair: pair[0])
-    text = (
-        "One compound: its conformers interconvert too fast to be separated (class 1).",
-        f"Two forms that interconvert slowly, over the {slowest['label']} (class 2).",
-        f"Two compounds that stay apart, parted by the {slowest['label']} (class 3).",
-    )[laplante_class(barrier) - 1]
-    if laplante_class(barrier - DOUBT) != laplante_class(barrier + DOUBT):
-        text += " The next class is within the error."
-    return text + " This rests on a saddle's height alone." * (slowest["barrier"] is None)
+        return "One compound: its slow motions only exchange equivalent atoms."
+    forms = "rotamers" if all(m["kind"] == "amide" for m in parting) else "conformers"
+    return f"One compound{where}: its {forms} interconvert too fast to be separated."

@@ -6,56 +6,55 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from diffsim_tools.analysis.lifetimes import duration
+from diffsim_tools.analysis.lifetimes import best_estimate, duration
+from diffsim_tools.engines.named import GFN2
 from diffsim_tools.errors import require, version_of
+from diffsim_tools.network.bottlenecks import SLOW
 from diffsim_tools.runs.files import write_text
-from diffsim_tools.workflows.barriers import SLOW
+from diffsim_tools.workflows.barriers import ERRORS
 
-HEADINGS = "Slow motion", "ΔG‡, MMFF94s", "ΔG‡, refined", "Half-life", "Class"
+HEADINGS = "Slow motion", "ΔG‡", "Half-life", "Range", "Populations", "Class"
 MARK = (1.0, 0.72, 0.3)
+SPELLING = {None: "MMFF94s", GFN2: "GFN2-xTB", "b97-3c": "B97-3c", "r2scan-3c": "r²SCAN-3c"}
 
 
 def cells(motion: dict[str, Any]) -> list[str]:
-    """Under `HEADINGS`. Where the rate is withheld, a saddle's height is shown and called so."""
-    label, height, refined = motion["label"], motion["height"], motion["refined_height"]
-    if motion["barrier"] is None:
-        heights = ["–" if h is None else f"saddle {h:.1f}" for h in (height, refined)]
-        return [label, *heights, "withheld", f"{motion['laplante_class']}?"]
-    life = "for ever" if motion["half_life"] is None else duration(motion["half_life"])
+    """Under `HEADINGS`."""
+    life, *ends = (
+        "over 10⁹ years" if seconds > 3e16 else duration(seconds)
+        for seconds in (motion["half_life"], *motion["half_life_range"])
+    )
+    minor = round(100 * motion["populations"][1])
+    ratio = f"{100 - minor} : {minor}" if 0 < minor < 100 else "<1 : 99" if minor else ">99 : 1"
     return [
-        label,
-        f"{motion['barrier']:.1f} ± {max(motion['barrier_error'], 0.1):.1f}",
-        "–" if refined is None else f"{motion['refined_barrier']:.1f}",
+        motion["label"],
+        f"{best_estimate(motion):.1f} ± {motion['barrier_error']:g}",
         f"{life} ({motion['half_life_of']})",
+        " to ".join(dict.fromkeys(ends)),
+        "one form" if motion["exchange"] else ratio,
         str(motion["laplante_class"]),
     ]
 
 
-def known_errors(results: list[dict[str, Any]], refine: str | None) -> list[str]:
-    """Of the energies behind these results. The figures are those of docs/results.md."""
-    refined = [m["refined_height"] is not None for result in results for m in result["motions"]]
-    rough = (
-        "Unrefined barriers are MMFF94s's. On ten hindered axes it was off the measured ΔG‡ by 7 "
-        "kcal/mol on average and by up to 14, mostly too high, which can change the class. "
-        "Refine them, as with gfn2-xtb."
-    )
-    better = (
-        "On ten hindered axes, barriers refined by GFN2-xTB in vacuum were off the measured ΔG‡ by "
-        "2.3 kcal/mol on average and by up to 4.4. Each 1.4 is a factor of ten in a half-life."
-        if (refine or "").lower().startswith("gfn2-xtb")
-        else f"The error of {refine} against experiment has not been measured here."
-    )
-    return [better] * any(refined) + [rough] * (not all(refined))
+def conditions(settings: dict[str, Any]) -> str:
+    """Such as "at 300 K in water, by GFN2-xTB". Of another calculator, no solvent is known."""
+    refine, single_point = settings["refine"], settings["single_point"]
+    solvent = "vacuum" if refine in SPELLING else ""
+    if refine and refine.startswith(f"{GFN2}:"):
+        refine, solvent = refine.split(":", 1)
+    energies = [SPELLING.get(name, name) for name in [single_point] * bool(single_point) + [refine]]
+    where = f" in {solvent}" * bool(solvent)
+    return f"at {settings['temperature']:g} K{where}, by {' at the structures of '.join(energies)}"
 
 
 def write_report(
     path: Path,
     results: list[dict[str, Any]],
     folders: list[Path],
-    temperature: float,
-    refine: str | None,
+    settings: dict[str, Any],
     command: str,
 ) -> None:
     jinja = require("jinja2", "rdkit")
@@ -63,10 +62,10 @@ def write_report(
     template = pages.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
     text = template.render(
         compounds=list(zip(results, folders, strict=True)),
-        temperature=f"{temperature:g}",
-        refine=refine,
+        settings=settings,
+        conditions=conditions(settings),
+        measured=(settings["single_point"] or settings["refine"]) in ERRORS,
         command=command,
-        errors=known_errors(results, refine),
         version=version_of("diffsim"),
         slow=f"{SLOW:g}",
         headings=HEADINGS,
@@ -108,16 +107,21 @@ def _drawing(folder: Path, motions: list[dict[str, Any]]) -> str:
 
 
 def _profile(motion: dict[str, Any]) -> str:
-    scan, figure = motion["profile"], Figure(figsize=(4.6, 3.0), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(scan["degrees"], scan["energy"], ".-", color="0.45", label="scan, MMFF94s")
-    if scan["saddle"] is not None:
-        axes.plot(scan["saddle"], motion["height"], "^", color="black", label="saddle, MMFF94s")
-    if (angle := scan["refined"]) is not None:
-        axes.plot(angle, motion["refined_height"], "D", color="tab:orange", label="saddle, refined")
-    atoms = "–".join(str(n + 1) for n in scan["dihedral"])
+    """A reaction profile: a level for each minimum and transition state, over its dihedral."""
+    path, figure = motion["profile"], Figure(figsize=(4.6, 3.0), layout="constrained")
+    axes, energy = figure.subplots(), path["energy"]
+    steps, top = np.arange(len(energy)), int(np.argmax(energy))
+    axes.plot((steps[:, None] + [-0.25, 0.25]).ravel(), np.repeat(energy, 2), ":", color="0.55")
+    if motion["height"] is not None:
+        axes.hlines(energy, steps - 0.25, steps + 0.25, color="0.3", lw=2, label="MMFF94s")
+    if motion["refined_height"] is not None:
+        refined = 0, motion["refined_height"], motion["product_energy"]
+        axes.plot([0, top, steps[-1]], refined, "D", color="tab:orange", label="refined")
+    atoms = "–".join(str(n + 1) for n in path["dihedral"])
+    axes.set_xticks(steps, [str(round(angle)) for angle in path["degrees"]])
+    axes.tick_params("x", labelrotation=90 * (len(steps) > 9))
     axes.set(xlabel=f"dihedral {atoms} (°)", ylabel="energy (kcal/mol)")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8, columnspacing=0.8)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None})
     return _uri("image/svg+xml", text.getvalue())

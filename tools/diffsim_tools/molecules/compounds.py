@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,17 @@ from diffsim_tools.engines.mmff import ELEMENTS
 from diffsim_tools.errors import InputError, brief, require
 from diffsim_tools.molecules.text import filled_lines, parsing, read_text, suffix_of
 
-MOST_ATOMS = (
-    100  # with hydrogens. Past it, one conformer search and one sampling cannot be trusted.
-)
-NAMES = "name", "id", "title", "compound", "index"  # of the column that names a row, the best first
+MOST_ATOMS = 100  # with hydrogens. Past it, no search of minutes covers the conformers.
+# The titles of a column or tag that names a compound, the best first.
+NAMES = "((compound|molecule|drug).?)?name", r"(.*[ _])?c?id", "title|compound|index", ".*name"
+# Acids that are sold with a base, and may be larger than it.
+COUNTER_IONS = [
+    "[#6;!$(*~N)]S(=O)(=O)[OX1-,OH]",  # tosylate, mesylate, triflate
+    "[OX1-,OH]C(=O)[#6]~[#6]C(=O)[OX1-,OH]",  # maleate, fumarate, tartrate, citrate
+    "[OX1-,OH]C(=O)C(F)(F)F",
+    "[OX1-,OH]C(=O)c:c[OX1-,OH]",  # pamoate, xinafoate
+    "[B-,P-]",
+]
 
 
 @dataclass
@@ -24,7 +31,6 @@ class Compound:
 
     name: str
     text: str  # a SMILES or, with several lines, a MOL block
-    notes: list[str] = field(default_factory=list)  # the choices made for it
 
     @property
     def smiles(self) -> str:
@@ -47,7 +53,9 @@ def read_compounds(source: str | os.PathLike[str]) -> list[Compound]:
 
 
 def _lines(text: str) -> list[Compound]:
-    """A SMILES, perhaps with an |extension|, and then its name."""
+    """A SMILES, perhaps with an |extension|, and then its name. A spreadsheet's text is a table."""
+    if "smiles" in [cell.strip(' "') for cell in text.partition("\n")[0].lower().split("\t")[1:]]:
+        return _table(text)
     rows = (re.findall(r"(\S+(?: \|.*\|)?)\s*(.*)", line)[0] for line in filled_lines(text))
     return [
         Compound(name or smiles, smiles)
@@ -57,24 +65,40 @@ def _lines(text: str) -> list[Compound]:
 
 
 def _table(text: str) -> list[Compound]:
+    text = text.strip("\n")
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    header, *rows = csv.reader(io.StringIO(text.strip()), delimiter=delimiter)
-    header = [word.strip().lower() for word in header]
-    columns = [n for n, word in enumerate(header) if "smiles" in word]
+    lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    header, *rows = ([" ".join(cell.split()) for cell in row] for row in lines)
+    columns = [n for n, title in enumerate(header) if "smiles" in title.lower()]
     if not columns:
         raise ValueError("its first line names no column smiles")
-    names = [n for name in NAMES for n, word in enumerate(header) if name in re.split("[ _]", word)]
-    rows = [[" ".join(cell.split()) for cell in row] + [""] * len(header) for row in rows]
-    name, smiles = [*names, *columns][0], columns[0]
-    return [Compound(row[name] or row[smiles], row[smiles]) for row in rows if any(row)]
+    # PubChem's ConnectivitySMILES has no stereochemistry, and a scaffold's is not the compound's.
+    for wanted in r"(isomeric|cx).?smiles", "smiles", r"canonical.?smiles":
+        if best := [n for n in columns if re.fullmatch(wanted, header[n].lower())]:
+            columns = best
+    if len(columns) > 1:
+        raise ValueError("several columns hold SMILES; call the right one smiles")
+    rows = [row + [""] * len(header) for row in rows if any(row)]
+    return [
+        Compound(_name(dict(zip(header, row, strict=False))) or row[columns[0]], row[columns[0]])
+        for row in rows
+    ]
 
 
 def _records(text: str) -> list[Compound]:
-    records = filter(str.strip, re.split(r"(?m)^\$\$\$\$.*\n?", text))
-    return [
-        Compound(record.partition("\n")[0].strip() or f"record {n}", record + "\n")
-        for n, record in enumerate(records, 1)
-    ]
+    compounds = []
+    for n, record in enumerate(filter(str.strip, re.split(r"(?m)^\$\$\$\$.*\n?", text)), 1):
+        tags = dict(re.findall(r"(?m)^>.*<(.+)>.*\n(.*)", record))
+        name = record.partition("\n")[0].strip() or _name(tags) or f"record {n}"
+        compounds.append(Compound(name, record + "\n"))
+    return compounds
+
+
+def _name(fields: dict[str, str]) -> str:
+    named = (
+        v for name in NAMES for title, v in fields.items() if re.fullmatch(name, title.lower())
+    )
+    return next(filter(str.strip, named), "").strip()
 
 
 READERS = {
@@ -84,15 +108,20 @@ READERS = {
 }
 
 
-def parsed(compound: Compound) -> tuple[Any, str]:
-    """RDKit's molecule and its SMILES. Atoms keep their order, and new hydrogens come last."""
-    Chem = require("rdkit.Chem", "rdkit")
+def parsed(compound: Compound) -> tuple[Any, str, list[str]]:
+    """RDKit's molecule, its SMILES and the choices that were made. Atoms keep their order, and new
+    hydrogens come last."""
+    Chem, notes = require("rdkit.Chem", "rdkit"), []
     with require("rdkit.rdBase", "rdkit").BlockLogs():
         drawn, smiles = _sanitised(compound), compound.smiles
         if len(parts := Chem.GetMolFrags(drawn, asMols=True)) > 1:
-            smiles = Chem.MolToSmiles(Chem.RemoveHs(max(parts, key=Chem.Mol.GetNumHeavyAtoms)))
+            smiles = Chem.MolToCXSmiles(
+                Chem.RemoveHs(_parent(parts)),
+                Chem.SmilesWriteParams(),
+                Chem.CXSmilesFields.CX_BOND_ATROPISOMER,
+            )
             drawn = Chem.MolFromSmiles(smiles)
-            compound.notes.append(f"Of this salt or mixture, the largest part is taken: {smiles}")
+            notes.append(f"Of this salt or mixture, this part is taken: {smiles}")
         drawn.RemoveAllConformers()
         smiles, drawn = smiles or Chem.MolToSmiles(Chem.RemoveHs(drawn)), Chem.AddHs(drawn)
     for atom in drawn.GetAtoms():
@@ -111,13 +140,23 @@ def parsed(compound: Compound) -> tuple[Any, str]:
             "cut it down to the part around the bond that matters"
         )
     if charge := Chem.GetFormalCharge(drawn):
-        compound.notes.append(f"It is taken as drawn: an ion of charge {charge:+d}, on its own")
-    return drawn, smiles
+        notes.append(f"It is taken as drawn: an ion of charge {charge:+d}, on its own")
+    return drawn, smiles, notes
+
+
+def _parent(parts: list[Any]) -> Any:
+    """The largest part of a salt, but for the counter-ion of an organic base."""
+    Chem = require("rdkit.Chem", "rdkit")
+    nitrogen, ions = Chem.MolFromSmarts("[#7]~[#6]"), [*map(Chem.MolFromSmarts, COUNTER_IONS)]
+    bases = [part for part in parts if part.HasSubstructMatch(nitrogen)]
+    others = [p for p in parts if not (bases and any(map(p.HasSubstructMatch, ions)))]
+    return max(bases + others, key=Chem.Mol.GetNumHeavyAtoms)
 
 
 def _sanitised(compound: Compound) -> Any:
     Chem, text = require("rdkit.Chem", "rdkit"), compound.text
-    block = "\n" in text
+    if not (block := "\n" in text) and not re.fullmatch(r"\S*( \|.*\|)?", text):
+        raise InputError(f"the SMILES {text!r} has a space or a line break in it; take that out")
     read, what = (Chem.MolFromMolBlock, "record") if block else (Chem.MolFromSmiles, "SMILES")
     # RDKit would drop a letter that it does not know from the end of a SMILES.
     raw = read(text, sanitize=False) if block or text.isascii() else None
@@ -128,6 +167,14 @@ def _sanitised(compound: Compound) -> Any:
             f"{text!r} does not parse as a SMILES, and is no file; check its brackets and ring "
             "numbers, and put it in quotes"
         )
+    for atom in raw.GetAtoms():
+        if (
+            label := atom.GetPropsAsDict().get("molFileAlias", atom.GetSymbol())
+        ) != atom.GetSymbol():
+            raise InputError(
+                f"atom {atom.GetIdx() + 1} is only labelled {str(label)!r}; expand such labels in "
+                "the drawing program, and save it again"
+            )
     try:
         Chem.SanitizeMol(raw)
     except ValueError as error:

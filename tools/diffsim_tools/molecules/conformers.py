@@ -27,7 +27,10 @@ class Embedded:
         self.elements = [atom.GetSymbol() for atom in self.molecule.GetAtoms()]
         self.masses = np.array([atom.GetMass() for atom in self.molecule.GetAtoms()])
         self.bonds = [_ends(bond) for bond in self.molecule.GetBonds()]
-        self.bridgeheads = {n for (n,) in self.matches("[#7;x3]")}
+        self.state = (
+            tuple(a.GetAtomicNum() for a in self.molecule.GetAtoms()),
+            Chem.GetFormalCharge(drawn),
+        )
         for (n,) in self.matches("[#7X3;!x3]"):  # it inverts, whatever was drawn
             self.molecule.GetAtomWithIdx(n).SetChiralTag(Chem.ChiralType.CHI_UNSPECIFIED)
 
@@ -52,6 +55,10 @@ class Embedded:
 
     def matches(self, smarts: str) -> list[tuple[int, ...]]:
         return sorted(self.molecule.GetSubstructMatches(self.Chem.MolFromSmarts(smarts), False))
+
+    def is_zwitterion(self) -> bool:
+        """The charges of a nitro group or an N-oxide are neighbours, and do not count."""
+        return all(self.matches(f"[{a};!$(*~[{b}])]") for a, b in ("+-", "-+"))
 
     def drawn_axes(self) -> list[tuple[int, int]]:
         return [_ends(b) for b in self.molecule.GetBonds() if "ATROP" in b.GetStereo().name]
@@ -127,10 +134,11 @@ class Embedded:
 
     def _assign(self) -> None:
         """Name the isomer of the lowest structure, if the drawing leaves a choice."""
-        Chem, isomers = self.Chem, require("rdkit.Chem.EnumerateStereoisomers", "rdkit")
-        bare = Chem.RemoveHs(self.molecule)
-        found = {self._smiles(x) for x in self.structures}
-        if isomers.GetStereoisomerCount(bare) > 1 and len(found) > 1:
+        centres = self.Chem.FindPotentialStereo(self.Chem.RemoveHs(self.molecule))
+        unassigned = any(
+            centre.specified != self.Chem.StereoSpecified.Specified for centre in centres
+        )
+        if unassigned and len({self._smiles(x) for x in self.structures}) > 1:
             self.notes.append(
                 "Its stereochemistry is not all assigned; the lowest isomer found is "
                 + self._smiles(self.structures[0])
@@ -140,6 +148,8 @@ class Embedded:
         self.Chem.AssignStereochemistryFrom3D(placed := self._placed(self.molecule, x))
         for (n,) in self.matches("[#7X3;!x3]"):
             placed.GetAtomWithIdx(n).SetChiralTag(self.Chem.ChiralType.CHI_UNSPECIFIED)
+        for bond in {*map(frozenset, self.matches("*=*"))} - self.double_bonds:
+            placed.GetBondBetweenAtoms(*bond).SetStereo(self.Chem.BondStereo.STEREOANY)
         return str(self.Chem.MolToSmiles(self.Chem.RemoveHs(placed)))
 
 

@@ -14,6 +14,7 @@ from diffsim_tools.network.database import Network, distance, leaders, windings
 from diffsim_tools.network.torsions import Torsions
 
 APART = 0.6  # rad in some torsion, past which two minima are different states of it
+SLOW = 10.0  # kcal/mol of barrier: at room temperature, a conformer then lasts microseconds
 LEVEL = 1e-3  # kcal/mol within which two transition states are equally high
 
 
@@ -54,6 +55,11 @@ class Graph:
         """For each arc, the most by which it changes one of these."""
         return np.abs(self.dq[:, torsions]).max(axis=1)
 
+    def moves(self, torsions: list[int]) -> np.ndarray:
+        """Which arcs are steps of these torsions, and not of others that push them aside."""
+        largest = np.abs(self.dq[:, self.hindered]).max(axis=1, initial=0)
+        return self.changes(torsions) > np.clip(largest / 2, APART / 2, 2 * APART)
+
     def components(self, arcs: np.ndarray) -> np.ndarray:
         """A label for each vertex, shared by those that these arcs join."""
         links = np.ones(len(self.a))[arcs], (self.a[arcs], self.b[arcs])
@@ -62,25 +68,28 @@ class Graph:
 
 class Flood:
     """The minimax paths from one vertex, by Prim's algorithm. `level` is the highest energy on the
-    way to each, and ∞ if there is no way."""
+    path to each, and ∞ if there is none. `tops` counts the arcs of that path that are so high."""
 
     def __init__(self, graph: Graph, start: int, energy: np.ndarray | None = None) -> None:
         self.graph, self.start = graph, start
         self.energy = graph.energy if energy is None else energy
         self.level, self.arrival = np.full(len(graph.vertex), np.inf), dict[int, tuple[int, int]]()
-        leaving: dict[int, list[tuple[float, int, int, int]]] = {}
+        self.tops, leaving = np.zeros(len(graph.vertex), int), dict[int, list[tuple]]()
         for arc, (a, b, height) in enumerate(
             zip(graph.a.tolist(), graph.b.tolist(), self.energy.tolist(), strict=True)
         ):
             leaving.setdefault(a, []).append((height, arc, a, b))
             leaving.setdefault(b, []).append((height, arc, b, a))
-        self.level[start], front = -np.inf, sorted(leaving.get(start, []))
+        self.level[start] = -np.inf
+        front = sorted((height, 0, *step) for height, *step in leaving.get(start, []))
         while front:
-            height, arc, a, b = heapq.heappop(front)
+            height, tops, arc, a, b = heapq.heappop(front)
             if self.level[b] == np.inf and height < np.inf:
                 self.level[b], self.arrival[b] = max(height, self.level[a]), (arc, a)
-                for step in leaving[b]:
-                    heapq.heappush(front, step)
+                self.tops[b] = tops + (height > self.level[a] - LEVEL)
+                for height, *step in leaving[b]:
+                    tops = self.tops[b] * (height < self.level[b] + LEVEL)
+                    heapq.heappush(front, (height, tops, *step))
 
     def path(self, vertex: int) -> list[int]:
         """The arcs from the start."""
@@ -107,6 +116,13 @@ def units(torsions: Torsions) -> list[list[int]]:
     return [[c] for c in range(len(torsions)) if c not in in_rings] + torsions.rings
 
 
+def gears(torsions: Torsions, among: Collection[int]) -> list[list[int]]:
+    """The pairs of bonds that meet at an atom, outside rings. One may turn the other."""
+    bonds = [c for c in among if not torsions.cyclic[c] and len(torsions.all[c].atoms) == 2]
+    pairs = itertools.combinations(bonds, 2)
+    return [[a, b] for a, b in pairs if {*torsions.all[a].atoms} & {*torsions.all[b].atoms}]
+
+
 def motions_of(flood: Flood, deep: float) -> list[Motion]:
     """The motion to each unit's deepest other state, and to any more that are `deep`, the lowest
     first. Units that change over one transition state share a motion."""
@@ -117,26 +133,25 @@ def motions_of(flood: Flood, deep: float) -> list[Motion]:
     for motion in sorted(found, key=lambda motion: -motion.depth):
         for other in merged:
             shared = graph.edge[other.arc] == graph.edge[motion.arc]
-            if shared and graph.changes(motion.torsions)[other.arc] > APART:
+            if shared and graph.moves(motion.torsions)[other.arc]:
                 other.torsions = sorted({*other.torsions, *motion.torsions})
                 break
         else:
             merged.append(motion)
 
-    bonds = [unit[0] for unit in groups if len(unit) == 1 and len(torsions.all[unit[0]].atoms) == 2]
-    for pair in itertools.combinations(bonds, 2):
-        geared = [m for m in merged if {*pair} <= {*m.torsions} and not m.phase]
-        for motion in _of_group(flood, list(pair), deep) if geared else []:
-            if motion.height > geared[0].height + 1 and motion.depth > deep:
+    for pair in gears(torsions, graph.hindered):
+        for motion in _of_group(flood, pair, deep):
+            known = [m.height for m in merged if {*pair} & {*m.torsions}]
+            if motion.height > max(known, default=0) + 1 and motion.depth > deep:
                 merged.append(replace(motion, phase=True))
     return sorted(merged, key=lambda motion: motion.height)
 
 
 def _of_group(flood: Flood, group: list[int], deep: float) -> list[Motion]:
     graph, network = flood.graph, flood.graph.network
-    energy, changes = network.energy, graph.changes(group)
+    energy, changes, moves = network.energy, graph.changes(group), graph.moves(group)
     reached = np.flatnonzero(flood.level < np.inf)
-    order = reached[np.lexsort((energy[reached], flood.level[reached]))]
+    order = reached[np.lexsort((energy[reached], flood.tops[reached], flood.level[reached]))]
     state, found = leaders(network.q[:, group], APART, order), []
     for first in np.unique(state[reached]):
         if first == flood.start:
@@ -144,7 +159,7 @@ def _of_group(flood: Flood, group: list[int], deep: float) -> list[Motion]:
         # `first` is the lowest vertex of its state at the level where that state is first reached.
         level = flood.level[first]
         tops = [arc for arc in flood.path(first) if graph.energy[arc] > level - LEVEL]
-        if changes[arc := max(tops, key=changes.__getitem__)] > APART / 2:
+        if moves[arc := max(tops, key=changes.__getitem__)]:
             found.append(
                 Motion(group, first, arc, level - energy[flood.start], level - energy[first])
             )
@@ -165,7 +180,20 @@ def _moved(flood: Flood, motion: Motion) -> set[int]:
 
 
 def sides(flood: Flood, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """Which nodes are joined to the start under the motion's top, and which to its target."""
+    """Which nodes are joined to the start under the motion's top, and which to its target. Fast
+    steps of other torsions join too, since a better energy may put the top far above them."""
     graph = flood.graph
-    label = graph.components(graph.energy < graph.energy[motion.arc] - LEVEL)[graph.vertex]
+    under = graph.energy < graph.energy[motion.arc] - LEVEL
+    fast = graph.energy < graph.network.energy[flood.start] + SLOW
+    for arcs in under | fast & (graph.changes(motion.torsions) < APART), under:
+        label = graph.components(arcs)[graph.vertex]
+        if label[flood.start] != label[motion.target]:
+            break
     return label == label[flood.start], label == label[motion.target]
+
+
+def arrived(flood: Flood, motion: Motion) -> np.ndarray:
+    """Which nodes are vertices on the far side, with the motion's torsions as in its target."""
+    q, vertex = flood.graph.network.q[:, motion.torsions], flood.graph.vertex
+    alike = (distance(q, q[motion.target]) < APART) & (vertex == np.arange(len(vertex)))
+    return alike & sides(flood, motion)[1]

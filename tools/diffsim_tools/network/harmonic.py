@@ -67,7 +67,7 @@ def multiplicity(flood: Flood, motion: Motion, temperature: float) -> float:
         alike = vertices[distance(q[vertices], q[end]) < APART]
         alike = alike[np.abs(network.energy[alike] - network.energy[end]) < RIVAL]
         fixed[label[alike]], potential[label[alike]] = True, value
-    potential[label[flood.start]] = 1
+    potential[label[[flood.start, motion.target]]] = 1, 0
     inner = np.setdiff1d(label[vertices], np.flatnonzero(fixed))
     if len(inner):
         potential[inner] = spsolve(L[inner][:, inner].tocsc(), -(L @ potential)[inner])

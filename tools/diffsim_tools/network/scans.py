@@ -10,7 +10,7 @@ from descriptors import wrap
 from diffsim_tools.network.surface import Surface
 from diffsim_tools.network.torsions import ONE_DIHEDRAL, Torsions
 
-STEP = 0.28  # rad between the points of a scan
+STEP, LONG_STEP = 0.28, 0.42  # rad between the points of a scan, and if forces are dear
 SPRING = 300.0  # kcal/mol/rad², of the restraint that drives it
 LONGEST_MOVE = 0.4  # Å, of any coordinate in one iteration
 MEMORY = 8  # steps that L-BFGS remembers
@@ -64,7 +64,7 @@ def minimise(surface: Surface, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left = np.flatnonzero(np.isnan(energy))
         for some in (left[n : n + BATCH] for n in range(0, len(left), BATCH)):
             x[some], found, done = _descend(
-                surface, x[some], None, 2e-3 if surface.dear else 5e-5, 50
+                surface, x[some], None, 0.01 if surface.dear else 5e-5, 50
             )
             energy[some[done]] = found[done]
     return x, energy
@@ -77,31 +77,32 @@ def scan(surface: Surface, drives: Sequence[Drive]) -> list[Scan]:
 def _scan(surface: Surface, drives: Sequence[Drive]) -> list[Scan]:
     x = np.array([drive.x for drive in drives])
     scans = [Scan([y], [energy]) for y, energy in zip(x, surface(x)[0], strict=True)]
-    restraint, going = _restraint(surface.torsions, drives), np.arange(len(drives))
+    step, tolerance, most = (LONG_STEP, 0.3, 10) if surface.dear else (STEP, 0.02, 30)
+    restraint, going = _restraint(surface.torsions, drives, step), np.arange(len(drives))
     x = x + np.random.default_rng(0).normal(0, 0.01, x.shape[1])
     while len(going):
         restraint = restraint._replace(angles=restraint.measure(x)[0])
-        x, energy, _ = _descend(surface, x, restraint, 0.1 if surface.dear else 0.02, 30)
+        x, energy, _ = _descend(surface, x, restraint, tolerance, most)
         past = restraint.measure(x)[1]
         energy -= SPRING / 2 * past**2
         goes_on = np.isfinite(energy) & surface.torsions.same_isomer(np.nan_to_num(x))
         for n in np.flatnonzero(goes_on):
             drive, so_far = drives[going[n]], scans[going[n]]
-            s, rising = STEP * len(so_far.frames), energy[n] > so_far.energies[-1]
+            s, rising = step * len(so_far.frames), energy[n] > so_far.energies[-1]
             so_far.frames.append(x[n])
             so_far.energies.append(energy[n])
             stretched = s > drive.length * (1.5 if rising else 1)
             goes_on[n] = not stretched and energy[n] < so_far.energies[0] + drive.ceiling
-        restraint = restraint._replace(step=STEP - past).of(goes_on)
+        restraint = restraint._replace(step=step - past).of(goes_on)
         x, going = x[goes_on], going[goes_on]
     return scans
 
 
-def _restraint(torsions: Torsions, drives: Sequence[Drive]) -> Restraint:
+def _restraint(torsions: Torsions, drives: Sequence[Drive], step: float) -> Restraint:
     weights = np.array([drive.direction for drive in drives]) @ torsions.mean
     used = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights != 0).sum(axis=1).max()]
     weights = np.take_along_axis(weights, used, axis=1)
-    return Restraint(torsions.rows[used], weights, 0 * weights, np.full(len(drives), STEP))
+    return Restraint(torsions.rows[used], weights, 0 * weights, np.full(len(drives), step))
 
 
 def _descend(

@@ -1,6 +1,7 @@
 """Grow a network. Each generation drives every torsion from the lowest minima in which its
 surroundings are new, and then converges the transition states that decide a motion's height."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from descriptors import wrap
 from diffsim_tools.engines.adapter import Failed
-from diffsim_tools.network.bottlenecks import APART, Flood, Graph, Motion, motions_of, units
+from diffsim_tools.network.bottlenecks import APART, Flood, Graph, Motion, gears, motions_of, units
 from diffsim_tools.network.database import Edge, Known, Network, distance
 from diffsim_tools.network.scans import Drive, Scan, minimise, scan
 from diffsim_tools.network.stationary import beside, transition_state
@@ -18,7 +19,7 @@ from diffsim_tools.network.torsions import dihedrals
 
 FREE = 6.0  # kcal/mol. A rotor that goes right round under this is always in equilibrium.
 LOW = 5.0  # kcal/mol above the start, within which every minimum must be reached
-CEILING, RING_CEILING = 100.0, 50.0  # kcal/mol above its start, at which a scan gives up
+CEILING = 100.0  # kcal/mol above its start, at which a scan gives up
 GENERATIONS = 12
 # A bond is driven from this many minima if it is free, or else if it is fast, or else.
 STARTS = 3, 5, 16
@@ -77,6 +78,10 @@ class Search:
         if not jobs or self.generation == GENERATIONS:
             return False
         drives = [(u, node, drive) for u, node in jobs for drive in self.drives(u, node)]
+        slow = {c for motion in motions if motion.height > FREE for c in motion.torsions}
+        for a, b in gears(self.torsions, flood.graph.hindered):
+            ours = [(u, node) for u, node in jobs if self.units[u] == [a] and {a, b} & slow]
+            drives += [(-1, node, d) for _, node in ours[:2] for d in self._together(a, b, node)]
         scans = scan(self.surface, [drive for *_, drive in drives])
         self.record([node for _, node, _ in drives], scans)
         for u in {u for u, _ in jobs if self.starts[u] == 1}:
@@ -91,12 +96,17 @@ class Search:
         for c in self.units[u]:
             atoms, rows = self.torsions.all[c]
             if len(atoms) == 2:
-                ceiling = RING_CEILING if self.torsions.cyclic[c] else CEILING
-                drives += [Drive(x, sense * unit[c], math.pi, ceiling) for sense in (1, -1)]
+                drives += [Drive(x, sense * unit[c], math.pi, CEILING) for sense in (1, -1)]
             else:
                 bend = wrap(dihedrals(x[None], rows) - math.pi).mean()
                 drives.append(Drive(x, -np.sign(bend) * unit[c], 2 * abs(bend) + 0.3, CEILING))
         return drives
+
+    def _together(self, a: int, b: int, node: int) -> list[Drive]:
+        """Two neighbouring bonds at once, like gears and against them."""
+        x, unit = self.network.x(node), np.eye(len(self.torsions))
+        senses = itertools.product((0.5, -0.5), repeat=2)
+        return [Drive(x, s * unit[a] + t * unit[b], 0.75 * math.pi, CEILING) for s, t in senses]
 
     def record(self, nodes: Sequence[int], scans: Sequence[Scan]) -> None:
         """Each valley of a scan from a node is relaxed to a minimum, and each peak is an edge."""
@@ -120,7 +130,7 @@ class Search:
 
     def converge(self) -> None:
         """Until each motion that is not plainly fast has a transition state at its top."""
-        for _ in range(6 if self.surface.dear else 25):
+        for _ in range(2 if self.surface.dear else 25):
             flood = self.flood()
             graph, edges = flood.graph, set[int]()
             for motion in motions_of(flood, FREE):
@@ -164,13 +174,21 @@ class Search:
             self.wanted[u] and unit[0] in motion.torsions for u, unit in enumerate(self.units)
         )
 
-    def unjoined(self, flood: Flood) -> list[int]:
-        """Low nodes that no path reaches, even with equivalent atoms exchanged."""
+    def unjoined(self, flood: Flood) -> list[list[int]]:
+        """The units and pairs of bonds with a low state that no path reaches, even with equivalent
+        atoms exchanged. A mirror image is such a state."""
         network, reached = self.network, flood.level[flood.graph.vertex] < np.inf
-        low = np.flatnonzero(network.energy < network.energy[flood.start] + LOW)
-        return low[
-            ~reached[network.images[low][:, ~network.symmetry.reflects]].any(axis=1)
-        ].tolist()
+        reached = reached[network.images[:, ~network.symmetry.reflects]].any(axis=1)
+        low = network.energy < network.energy[flood.start] + LOW
+        wanted = {c for u, unit in enumerate(self.units) if self.wanted[u] for c in unit}
+        hindered = sorted(wanted - {*self.free})
+        return [
+            group
+            for group in [u for u in self.units if u[0] in hindered]
+            + gears(self.torsions, hindered)
+            for known in [network.q[reached][:, group]]
+            if any(distance(known, q).min() > APART for q in network.q[low & ~reached][:, group])
+        ]
 
     def unexhausted(self, flood: Flood) -> list[list[int]]:
         """The ring systems that have low conformers from which they were never driven."""

@@ -121,13 +121,13 @@ def _optimise(
         ridges = curvature < -SOFTEST
         settled = -slope @ step < (0.01 if surface.dear else 1e-3)
         mode = 0 * x if up is None else chart.inverse @ up
-        if settled and (surface.dear or not ridges.any()):
+        if settled and guess_at is None and (surface.dear or not ridges.any()):
             return Stationary(chart.x, energy, mode), n
         if n == most:
             break
         if not surface.dear:  # leave a ridge, however flat its top
             step[ridges] = np.copysign(np.maximum(np.abs(step[ridges]), 0.2), step[ridges])
-        s = modes @ step * min(1, trust / np.linalg.norm(step))
+        s = modes @ step * trust / max(trust, np.linalg.norm(step))
         chart.move_to(y := y + s)
         last, (energy, new_g), expected = energy, evaluate(), g @ s + s @ H @ s / 2
         wrong = abs(energy - last - expected) > max(0.1, 0.7 * abs(expected))

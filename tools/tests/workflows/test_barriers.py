@@ -1,9 +1,8 @@
-"""`diffsim barriers`. But for one slow test, sampling is replaced by a rate that is given."""
+"""`diffsim barriers`, through the whole command."""
 
 import csv
 import html
 import json
-import math
 import os
 import re
 import shutil
@@ -14,76 +13,171 @@ import pytest
 from helpers import diffsim
 
 from diffsim_tools import InputError, find_barriers
-from diffsim_tools.analysis.lifetimes import laplante_class, lifetime, verdict
 from diffsim_tools.engines.adapter import Failed
-from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.compounds import Compound, parsed, read_compounds
 from diffsim_tools.molecules.loading import load_molecule
-from diffsim_tools.setup.conformers import Conformers
-from diffsim_tools.setup.refinement import refined_minimum, refined_saddle
-from diffsim_tools.setup.saddles import Search
-from diffsim_tools.workflows.barriers import Study
+from diffsim_tools.network.refine import Refinement
+from diffsim_tools.network.search import Search
+from diffsim_tools.network.surface import Surface
+from diffsim_tools.runs.folders import locked
 
-Chem = pytest.importorskip("rdkit.Chem")
+Chem = pytest.importorskip("rdkit.Chem.AllChem")
 pytest.importorskip("jinja2")
+pytest.importorskip("tblite")
 
 NAME = '=<img src=x onerror="alert(1)"> & {{ 7 * 7 }}'
 FORMAMIDE = "NC=O"
+slow = pytest.mark.slow
 
 
-@pytest.fixture
-def sampled(monkeypatch):
-    """The rate.json that each motion gets, and the folders that asked for one."""
-    rate = {"barrier_forward": 20.5, "barrier_forward_error": 0.2, "warnings": [], "folders": []}
-
-    def find(self, folder, label):
-        rate["folders"].append(folder.name)
-        (folder / "bias.npz").touch()
-        (folder / "rate.json").write_text(json.dumps(rate))
-
-    monkeypatch.setattr(Study, "_find_rate", find)
-    return rate
-
-
-def surveyed(smiles, tmp_path):
-    conformers = Conformers(parsed(Compound("", smiles))[0], seed=0)
-    (path := tmp_path / "a.sdf").write_text(conformers.sdf(conformers.x))
-    graph = BondGraph(load_molecule(path))
-    return conformers, graph, conformers.moves(graph)
+def case(*values):
+    return pytest.param(*values, marks=slow)
 
 
 @pytest.mark.parametrize(
-    "smiles, expected",
+    "smiles, verdict, motions",
     [
-        ("CC(=O)N(C)C", [("amide", [1, 3], True)]),
-        ("C1CCCCC1", [("ring flip", [0, 1, 2, 3, 4, 5], False)]),
-        ("CN1CC1", [("inversion", [1], False)]),
-        ("Fc1ccccc1-c1ccccc1", [("axis", [6, 7], True)]),
-        ("O1Cc2ccccc2-c2ccccc2C1", [("axis", [7, 8], False)]),  # it flips with its ring
-        ("C1CC[C@@H]2CCCC[C@@H]2C1", [("ring flip", [*range(10)], False)]),  # cis-decalin
-        ("C1CC2CCN1CC2", []),  # a cage can do nothing
-        ("C/C=C/C", []),
+        (FORMAMIDE, "One compound", {"amide N1–C2": "exchange"}),
+        ("C/C=C/C", "One compound: it has no slow", {}),
+        ("O", "One compound: it has no slow", {}),
+        case("C1CC2CCN1CC2", "One compound: it has no slow", {}),
+        case("OC(=O)c1ccccn1", "One compound: it has no slow", {}),  # an O–H is no finding
+        case("C1CCCCCCC1", "One compound", {}),
+        case("CN1CC1(C)C", "One compound", {"inversion N2": "racemisation"}),
+        case("C[S+]([O-])CC(=O)N(C)C", "One compound", {"amide C5–N7": "exchange"}),
+        # MMFF94s has these fast, or the bond is on no list of rotors.
+        case("CC(=O)N(C)c1ccccc1", "One compound: its rotamers", {"amide C2–N4": "turn"}),
+        case("CCN(C)N=O", "Two", {"turn N3–N5": "turn"}),
+        case("CC=C=CC", "Two", None),
+        case("CC[N+](C)=C(C)N", "Two", {"axis N3–C5": "turn", "axis C5–N7": "exchange"}),
+        case(
+            "c1ccc2c(c1)ccc1ccc3ccc4ccc5ccccc5c4c3c12",
+            "Two",
+            {"ring flip C9–C10–C11–C12–C25–C26": "racemisation"},
+        ),
+        # A turn of either axis gives the diastereomer, and only that of both an image.
+        case(
+            "CC1=CSC(=O)N1c2cc(C)c(cc2C)N3C(=O)SC=C3C",
+            ("Two", "Borderline"),
+            {"axis N7–C8": "turn", "axis C12–N16": "turn"},
+        ),
+        case("[NH3+]CC(=O)NCC(=O)[O-]", "Not assessed: the conformers of a zwitterion", None),
     ],
 )
-def test_the_motions_of_a_drawing(smiles, expected, tmp_path):
-    moves = surveyed(smiles, tmp_path)[2]
-    assert [(move.kind, move.atoms, move.exchange) for move in moves] == expected
+def test_the_slow_motions_and_the_verdict(smiles, verdict, motions, tmp_path):
+    found = find_barriers(smiles, tmp_path)
+    assert found["verdict"].startswith(verdict)
+    said = {
+        m["label"]: "exchange" if m["exchange"] else m["half_life_of"] for m in found["motions"]
+    }
+    assert said == motions or (motions is None and said)
+    assert all(fast["height"] >= 0 for fast in found["fast_motions"])
 
 
-def test_a_saddle_is_found_though_the_scans_cliff_lies_beyond_the_other_minimum(tmp_path):
-    """Carbamazepine's ring flips only once the spring has pulled it past its mirror image."""
-    conformers, graph, moves = surveyed("NC(=O)N1c2ccccc2C=Cc2ccccc21", tmp_path)
-    (flip,) = (move for move in moves if graph.in_ring(*move.atoms[:2]))
-    ends = np.array([conformers.x, flip.product])
-    scan = Search(graph.molecule.potential, graph, ends).over(flip.motion)[0]
-    assert scan.top and scan.height < scan.energies.max() - 5
+@slow
+def test_a_drawn_atropisomer_is_the_reactant(tmp_path):
+    angles = []
+    for wedge in "DU":
+        smiles = f"C[C@H](O)c1ccsc1-c1c(C)cccc1Cl |w{wedge}:8.9|"
+        find_barriers(smiles, tmp_path / wedge, refine="none")
+        drawn = Chem.MolFromMolFile(str(tmp_path / wedge / "conformer.sdf"))
+        angles.append(Chem.GetDihedralDeg(drawn.GetConformer(), 3, 7, 8, 9))
+    assert angles[0] < -45 and angles[1] > 45
 
 
-def test_a_height_that_is_no_saddles_is_marked(tmp_path, sampled, monkeypatch):
-    monkeypatch.setattr(Search, "_climb", lambda self, x: None)
+@slow
+@pytest.mark.parametrize(
+    "smiles",
+    ["CCN(C)C=O", "Cc1ccccc1-n1c(C)csc1=O", "C[C@H]1CCCN1C(C)=O", "C1CC[C@@H]2CCCC[C@@H]2C1"],
+)
+def test_the_result_does_not_depend_on_how_a_compound_is_written(smiles, tmp_path):
+    rng, molecule = np.random.default_rng(0), Chem.MolFromSmiles(smiles)
+
+    def shuffled(molecule):
+        return Chem.RenumberAtoms(molecule, rng.permutation(molecule.GetNumAtoms()).tolist())
+
+    Chem.EmbedMolecule(solid := Chem.AddHs(molecule), randomSeed=1)
+    Chem.MolToMolFile(shuffled(molecule), str(tmp_path / "flat.mol"))
+    Chem.MolToMolFile(shuffled(solid), str(tmp_path / "solid.sdf"))
+    other = Chem.MolToSmiles(shuffled(molecule), canonical=False)
+    sources = smiles, other, tmp_path / "flat.mol", tmp_path / "solid.sdf"
+    first, *rest = (find_barriers(each, tmp_path / str(n)) for n, each in enumerate(sources))
+    barriers = [motion["refined_barrier"] for motion in first["motions"]]
+    assert barriers
+    for found in rest:
+        assert found["verdict"].split()[:2] == first["verdict"].split()[:2]
+        assert [m["refined_barrier"] for m in found["motions"]] == pytest.approx(barriers, abs=0.5)
+
+
+def test_without_refinement_there_are_numbers_and_no_verdict(tmp_path, capsys):
+    diffsim("barriers", FORMAMIDE, "--refine", "none", "--out", tmp_path)
+    found = json.loads((tmp_path / "barriers.json").read_text("utf-8"))
+    (motion,) = found["motions"]
+    assert motion["refined_barrier"] is None and found["verdict"].startswith("Not assessed")
+    assert f"{motion['barrier']:.1f} ±" in capsys.readouterr().out
+
+
+def test_a_failed_refinement_decides_nothing(tmp_path, monkeypatch):
+    def fail(*_):
+        raise Failed("it would not converge")
+
+    monkeypatch.setattr(Refinement, "crossing", fail)
+    monkeypatch.setattr(Refinement, "search", fail)
+    found = find_barriers(FORMAMIDE, tmp_path)
+    assert re.match("Not assessed: .* would not converge", found["verdict"])
+    assert found["motions"][0]["refined_barrier"] is None
+
+
+def test_a_failed_refinement_is_tried_from_the_better_energys_own_scan(tmp_path, monkeypatch):
+    def fail(*_):
+        raise Failed("it would not converge")
+
+    (direct,) = find_barriers(FORMAMIDE, tmp_path / "a")["motions"]
+    monkeypatch.setattr(Refinement, "crossing", fail)
+    (own,) = find_barriers(FORMAMIDE, tmp_path / "b")["motions"]
+    assert own["refined_height"] == pytest.approx(direct["refined_height"], abs=0.1)
+
+
+def test_the_transition_state_is_of_first_order_and_water_raises_it(tmp_path):
     (motion,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
-    assert "no saddle was found" in motion["warnings"][0] and not motion["transition_state"]
-    assert motion["profile"]["saddle"] is None
+    top = load_molecule(tmp_path / motion["transition_state"], calculator="gfn2-xtb")
+    x = Chem.MolFromMolFile(str(tmp_path / motion["transition_state"]), removeHs=False)
+    x = x.GetConformer().GetPositions().ravel()
+    curvature = np.linalg.eigvalsh(top.potential.hvp(np.tile(x, (18, 1)), np.eye(18)))
+    assert curvature[0] < -1 and curvature[1] > -0.5
+    assert motion["refined_height"] == pytest.approx(17.3, abs=0.2)
+    assert motion["refined_barrier"] == pytest.approx(motion["enthalpy"] - 0.3 * motion["entropy"])
+    (wet,) = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb:water")["motions"]
+    assert wet["refined_height"] > motion["refined_height"] + 1  # as is measured
+    assert "in water" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@slow
+def test_single_points_replace_the_energy_and_narrow_the_error(tmp_path):
+    pytest.importorskip("pyscf")
+    (before,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
+    (after,) = find_barriers(FORMAMIDE, tmp_path, single_point="B97-3c")["motions"]
+    assert 17.5 < after["refined_height"] < 21 and after["barrier_error"] < before["barrier_error"]
+    assert after["entropy"] == pytest.approx(before["entropy"])
+
+
+def test_an_interrupted_study_repeats_no_work(tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    whole = find_barriers(FORMAMIDE, tmp_path / "a")
+    with pytest.raises(KeyboardInterrupt):
+        find_barriers(FORMAMIDE, tmp_path / "b", found=interrupt)
+    monkeypatch.delattr(Search, "record")
+    monkeypatch.delattr(Surface, "__call__")
+    (motion,) = find_barriers(FORMAMIDE, tmp_path / "b")["motions"]
+    assert motion["refined_barrier"] == pytest.approx(whole["motions"][0]["refined_barrier"])
+
+
+def test_one_bond_can_be_picked_and_clears_nothing(tmp_path, refused):
+    assert "give one of 1 2" in refused("barriers", "NC(=O)CO", "--bond", 2, 3, "--out", tmp_path)
+    found = find_barriers("NC(=O)CO", tmp_path, bond=(4, 2))
+    assert not found["motions"] and found["verdict"].startswith("Not assessed: only one bond")
+    assert find_barriers("NC(=O)CO", tmp_path, bond=(1, 2))["motions"][0]["atoms"] == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -105,142 +199,39 @@ def test_bad_input_gets_one_line(source, words, refused, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_choices_are_stated_and_ethanol_has_no_slow_motion(tmp_path, capsys):
-    diffsim("barriers", "Cl.CCO", "--out", tmp_path / "a")
-    printed = capsys.readouterr().out
-    assert "no slow motion" in printed and "the largest part is taken: CCO" in printed
-    found = json.loads((tmp_path / "a/barriers.json").read_text())
-    assert found["motions"] == [] and 0.5 < found["fast_motions"][0]["height"] < 3
-    assert "not all assigned" in find_barriers("CC(F)Cl", tmp_path / "b")["notes"][0]
-    assert find_barriers("C[C@H](F)Cl", tmp_path / "c")["notes"] == []
-    assert find_barriers("O", tmp_path / "d")["motions"] == []
-    assert "No flip was found" in find_barriers("C1CC2CCC1C2", tmp_path / "e")["notes"][-1]
-
-
-def test_every_kind_of_list(tmp_path):
-    block = Chem.MolToMolBlock(Chem.MolFromSmiles("OCC"))
-    texts = {
-        "a.smi": "smiles name\n# a comment\nOCC the first\n\nC(\n",
-        "a.csv": 'Mass;SMILES;Compound name\n46;OCC;"the first"\n0;C(\n',
-        "a.sdf": f"the first{block}$$$$\n\nbroken\n$$$$\n",
-    }
-    for name, text in texts.items():
-        (tmp_path / name).write_text(text)
-        good, bad = read_compounds(tmp_path / name)
-        assert good.name == "the first" and parsed(good)[0].GetAtomWithIdx(0).GetSymbol() == "O"
-        with pytest.raises(InputError, match="does not parse"):
-            parsed(bad)
-
-
 def screen(tmp_path, **more):
     (tmp_path / "list.smi").write_text(f"{FORMAMIDE} {NAME}\nCB boron\nCO ../methanol\n")
     return find_barriers(tmp_path / "list.smi", tmp_path / "out", **more)["molecules"]
 
 
-def test_a_list_keeps_names_as_text_and_goes_on_past_a_failure(tmp_path, sampled):
+def test_a_list_keeps_names_as_text_and_goes_on_past_a_failure(tmp_path):
     amide, boron, methanol = screen(tmp_path)
-    assert amide["name"] == NAME and amide["motions"][0]["laplante_class"] == 2
+    assert amide["name"] == NAME and amide["motions"][0]["kind"] == "amide"
     assert "element B" in boron["error"] and methanol["folder"].startswith("methanol-")
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page and NAME in html.unescape(page)
-    assert "Unrefined" in page and not re.search(r'(src|href)="(?!data:|#)', page)
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
     with open(tmp_path / "out/barriers.csv", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    assert rows[0]["name"] == "'" + NAME and rows[0]["barrier"] == "20.5" and rows[1]["error"]
-    assert screen(tmp_path) == [amide, boron, methanol] and len(sampled["folders"]) == 1
+    assert rows[0]["name"] == "'" + NAME and float(rows[0]["barrier"]) > 10 and rows[1]["error"]
+    assert screen(tmp_path) == [amide, boron, methanol]
     with pytest.raises(InputError, match="another molecule"):
         find_barriers("CO", tmp_path / "out")
 
 
-@pytest.mark.slow
-def test_refining_keeps_the_sampling_and_adds_the_change_in_height(tmp_path, sampled, refused):
-    pytest.importorskip("tblite")
-    assert find_barriers(FORMAMIDE, tmp_path)["motions"][0]["refined_barrier"] is None
-    (motion,) = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb")["motions"]
-    assert motion["refined_height"] == pytest.approx(17.3, abs=0.2)
-    assert motion["refined_barrier"] == 20.5 + motion["refined_height"] - motion["height"]
-    (wet,) = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb:water")["motions"]
-    assert wet["refined_height"] > motion["refined_height"] + 1  # as is measured
-    assert sampled["folders"] == ["amide-N1-C2"]
-    assert "another molecule" in refused("barriers", "CCO", "--out", tmp_path)
-    assert find_barriers("CO", tmp_path, overwrite=True)["smiles"] == "CO"
-    assert not (tmp_path / "amide-N1-C2/rate.json").exists()
-
-
-@pytest.mark.parametrize(
-    "rate, words",
-    [
-        ({"barrier_forward": None, "warnings": ["too few"]}, "too few"),
-        ({"barrier_forward": 4}, "do not lead"),
-    ],
-)
-def test_a_withheld_rate_leaves_a_height_that_is_called_one(rate, words, sampled, tmp_path, capsys):
-    sampled.update(rate)
-    diffsim("barriers", FORMAMIDE, "--out", tmp_path)
-    printed = capsys.readouterr().out
-    (motion,) = json.loads((tmp_path / "barriers.json").read_text())["motions"]
-    assert motion["barrier"] is motion["half_life"] is None
-    assert (
-        words in printed and "withheld" in printed and f"saddle {motion['height']:.1f}" in printed
-    )
+def test_nothing_is_replaced_unasked(tmp_path, refused):
+    (source := tmp_path / "barriers.csv").write_text(text := "smiles,measured\nCO,1\nCCO,2\n")
+    assert "would replace" in refused("barriers", source, "--out", tmp_path, "--overwrite")
+    assert source.read_text() == text
+    find_barriers("CO", out := tmp_path / "out")
+    assert "another molecule" in refused("barriers", "CCO", "--out", out)
+    with locked(out):
+        assert "another command" in refused("barriers", source, "--out", out, "--overwrite")
+    assert find_barriers("CCO", out, overwrite=True)["smiles"] == "CCO"
 
 
 @pytest.mark.slow
-def test_a_refined_saddle_is_of_first_order_and_of_the_same_motion(tmp_path):
-    """GFN2-xTB prefers the acetyl's methyl the other way round, so the start is on a ridge."""
-    pytest.importorskip("tblite")
-    conformers, graph, (move,) = surveyed("CC(=O)N(C)C", tmp_path)
-    search = Search(graph.molecule.potential, graph, np.array([conformers.x, move.product]))
-    start = search.over(move.motion)[0].saddles[0].x
-    better = load_molecule(tmp_path / "a.sdf", calculator="gfn2-xtb")
-    energy, x = refined_saddle(better.engine, graph, start, move.motion.rows)
-    curvature = np.linalg.eigvalsh(better.potential.hvp(np.tile(x, (45, 1)), np.eye(45)))
-    assert curvature[0] < -1 and curvature[1] > -0.3
-    assert np.abs(better.potential.gradient(x[None])).max() < 1
-    assert 14 < energy - refined_minimum(better.engine, graph, conformers.x)[0] < 18
-    metal = load_molecule(tmp_path / "a.sdf", calculator="emt")  # which knows of no amide
-    with pytest.raises(Failed):
-        refined_saddle(metal.engine, graph, start, move.motion.rows)
-
-
-def test_half_lives_and_classes():
-    motion = dict.fromkeys(["refined_barrier", "refined_height"]) | {"barrier": 23.0}
-    turn, racemisation = (lifetime(motion, 300, racemises) for racemises in (False, True))
-    assert turn["rate"] == pytest.approx(6.251e12 * math.exp(-23 / 0.59616), rel=0.01)
-    assert turn["half_life"] == 2 * racemisation["half_life"] == math.log(2) / turn["rate"]
-    assert [*map(laplante_class, (19.9, 20, 30, 30.1))] == [1, 2, 2, 3]
-    motion |= turn | {"label": "axis", "exchange": False, "product_energy": 0}
-    assert "class 2" in verdict([motion])
-    assert "within the error" in verdict([motion | {"barrier": 21}])
-    assert "within the error" not in verdict([motion | {"barrier": 25}])
-    assert "class 1" in verdict([motion | {"product_energy": 5}])
-    assert "class 2" in verdict([motion | racemisation | {"product_energy": 5}])
-    assert "One compound" in verdict([motion | {"exchange": True}])
-
-
-@pytest.mark.slow
-def test_only_a_chiral_axis_without_a_stereocentre_racemises(tmp_path, sampled):
-    for n, (smiles, kind) in enumerate(
-        [
-            ("Clc1ccccc1-c1ccccc1Cl", "racemisation"),
-            ("Clc1cc([C@H](F)Cl)ccc1-c1ccccc1Cl", "turn"),
-            ("Clc1cccc(Cl)c1-c1ccccc1", "turn"),
-        ]
-    ):
-        (motion,) = find_barriers(smiles, tmp_path / str(n))["motions"]
-        assert motion["kind"] == "axis" and motion["half_life_of"] == kind
-
-
-@pytest.mark.slow
-def test_from_a_smiles_to_a_run_folder_and_its_rate(tmp_path):
-    (motion,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
-    rate = json.loads((tmp_path / motion["run"] / "rate.json").read_text())
-    assert motion["barrier"] == rate["barrier_forward"] == pytest.approx(motion["height"], abs=2)
-    assert motion["rate"] == pytest.approx(rate["rate_forward"])
-
-
-@pytest.mark.slow
-def test_a_browser_shows_the_report_wide_and_narrow(tmp_path, sampled):
+def test_a_browser_shows_the_report_wide_and_narrow(tmp_path):
     if not shutil.which("chromium") and not os.environ.get("CI"):
         pytest.skip("chromium is not installed")
     screen(tmp_path)
@@ -260,12 +251,3 @@ def test_a_browser_shows_the_report_wide_and_narrow(tmp_path, sampled):
         assert page["spill"] == 0 and page["name"] == NAME
         assert len(page["images"]) == 3 and all(page["images"])
         assert Chem.MolFromMolBlock(page["download"], removeHs=False).GetNumAtoms() == 6
-
-
-def test_a_drawing_and_a_charged_sulfoxide_relax_as_their_plain_smiles():
-    def lowest(text):
-        return Conformers(parsed(Compound("", text))[0], seed=0).energy
-
-    block = Chem.MolToMolBlock(Chem.MolFromSmiles("CC(=O)N(C)C"))
-    assert lowest(block) == pytest.approx(lowest("CC(=O)N(C)C"), abs=0.01)
-    assert lowest("C[S+]([O-])CC=O") == pytest.approx(lowest("CS(=O)CC=O"), abs=0.01)

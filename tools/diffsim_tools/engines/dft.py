@@ -1,0 +1,39 @@
+"""Single points by a composite density functional, from PySCF."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from diffsim_tools.engines.adapter import Failed
+from diffsim_tools.engines.calculators import HARTREE
+from diffsim_tools.errors import require
+
+# B97-3c (Brandenburg et al., 2018) and r²SCAN-3c (Grimme et al., 2021), with the grid each needs.
+GRIDS = {"b97-3c": 2, "r2scan-3c": 4}
+
+
+def pyscf() -> Any:
+    # The OpenBLAS in PySCF's wheel takes a processor that it does not know for a far older one.
+    if "X86_V3" in (simd := np.show_config("dicts")["SIMD Extensions"]["found"]) or "AVX2" in simd:
+        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+    require("pyscf.dispersion", "dft")
+    return require("pyscf", "dft")
+
+
+def single_point(method: str, numbers: tuple[int, ...], charge: int, x: np.ndarray) -> float:
+    """In kcal/mol, for a closed shell in vacuum."""
+    atoms = list(zip(numbers, x.reshape(-1, 3), strict=True))
+    scf = pyscf().M(atom=atoms, charge=charge, verbose=0).KS().dft3c(method)
+    # Iodine's basis is for its valence electrons, and PySCF leaves out the core potential.
+    scf.reset(scf.mol.build(ecp={"I": "def2-svp"}))
+    scf = scf.density_fit()
+    scf.with_df.auxbasis = {"default": scf.with_df.auxbasis, "I": "def2-universal-jfit"}
+    scf.grids.level, scf.chkfile = GRIDS[method], None
+    scf.conv_tol, scf.conv_tol_grad, scf.conv_check = 1e-5, 3e-3, False  # 0.01 kcal/mol
+    if 4e-6 * scf.mol.nao**2 * 3 * scf.mol.nao < 0.8 * scf.max_memory:
+        scf.with_df.build()  # if the fitted integrals fit in memory, no cycle computes them again
+    energy = scf.kernel()
+    if not scf.converged:
+        raise Failed(f"the SCF of {method} did not converge")
+    return float(energy) * HARTREE
