@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 from jobs import Found, run_cases, table
 
-from diffsim_examples import alanine, example_helpers, mb2d, mb5d
+from diffsim_examples import alanine, mb2d, mb5d
 
 # The script and its flags, then the paper's own success in % and its force evaluations.
 EXAMPLES: dict[str, tuple[Any, list[str], str, str]] = {
@@ -25,7 +25,7 @@ def run(name: str, out: Path) -> Found:
     script, flags, *_ = EXAMPLES[name]
     epochs: list[dict[str, float]] = []
     sys.argv[1:] = [*flags, "--out", str(out)]
-    with patch.object(example_helpers, "print_epoch", epochs.append):
+    with patch.object(script.helpers, "print_epoch", epochs.append):
         with redirect_stdout(io.StringIO()) as printed:
             script.main()
     return {"printed": printed.getvalue(), "cost": sum(e["force_evaluations"] for e in epochs)}

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ from diffsim_tools.molecules.pairs import load_pair
 from diffsim_tools.runs.folders import choose_folder
 from diffsim_tools.runs.workers import Machine
 from diffsim_tools.training.recipe import spent
+from diffsim_tools.workflows.epochs import Epochs, checkpointed, pool_for, train_epochs
 from diffsim_tools.workflows.equilibrium import check_positive
 from diffsim_tools.workflows.profile import write_profile
 from diffsim_tools.workflows.result import Result, evaluate_run, evaluation_settings
-from diffsim_tools.workflows.run import Epoch, Run
+from diffsim_tools.workflows.run import Run
 from diffsim_tools.workflows.train import announce, molecule_run
 
 PathLike = str | os.PathLike[str]
@@ -84,7 +85,7 @@ def complete(
     overwrite: bool = False,
     abf_only: bool = False,
     evaluation: Settings | None = None,
-    watch: Callable[[Iterator[Epoch]], Iterator[Epoch]] = iter,
+    watch: Callable[[Epochs], Epochs] = iter,
 ) -> Result | None:
     """Train the run, evaluate its bias, draw it and write its summary. With `abf_only` it stops
     after ABF, with no result. The epochs go through `watch`, which may show them."""
@@ -94,12 +95,13 @@ def complete(
             "this run skips ABF, as the paper's training does; leave out `levelling_only`, "
             "or start a new run with no `one_way`, `learning_rate`, `one_update` or `exact`"
         )
-    with run.working(machine, overwrite, evaluation.replicas) as map:
+    pool = pool_for(run, machine, evaluation.replicas)
+    with checkpointed(run, overwrite) as saved, pool as map:
         if run.is_new and run.case.search.paths:
             from diffsim_tools.figures.profile import draw_profile
 
             draw_profile(write_profile(run.folder, run.case), run.folder / "path.png")
-        for _ in watch(run.epochs(map, abf_only)):
+        for _ in watch(saved(train_epochs(run, map, abf_only))):
             pass
         if abf_only:
             return None

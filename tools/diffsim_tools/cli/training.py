@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 
@@ -17,8 +16,9 @@ from diffsim_tools.cli.options import CHANGEABLE, FIXED, with_flags
 from diffsim_tools.scripting import complete
 from diffsim_tools.training.recipe import DIRECTIONS, crossings, spent
 from diffsim_tools.workflows.checkpoint import Checkpoint
+from diffsim_tools.workflows.epochs import Epochs
 from diffsim_tools.workflows.result import Result, evaluation_settings
-from diffsim_tools.workflows.run import Epoch, Run
+from diffsim_tools.workflows.run import Run
 
 
 def train_example(
@@ -85,7 +85,7 @@ def _apply_flags(run: Run, options: argparse.Namespace) -> None:
     run.started = options.started
 
 
-def _with_progress_bar(run: Run, epochs: Iterator[Epoch]) -> Iterator[Epoch]:
+def _with_progress_bar(run: Run, epochs: Epochs) -> Epochs:
     """The bar is over the epochs, or over the budget of a run that stops by itself."""
     recipe = run.state.recipe
     if budget := recipe.budget if recipe and recipe.stops else None:

@@ -10,7 +10,7 @@ from descriptors import Dihedrals
 from diffsim import Langevin, System, Well
 from diffsim_tools import InputError, load_molecule
 from diffsim_tools.case import Case
-from diffsim_tools.runs.workers import Machine
+from diffsim_tools.workflows.epochs import checkpointed
 from diffsim_tools.workflows.train import molecule_run
 
 
@@ -27,7 +27,7 @@ def test_a_run_resumes_with_the_same_forces_however_they_are_written(tmp_path, m
     system = System(then.potential, Langevin(now.masses.repeat(3), 300, 1), (well, well))
     case = Case("molecule", system, ("φ",), (0, 0), 10, then)
     monkeypatch.setattr("diffsim_tools.workflows.train.prepare", lambda *_: case)
-    with molecule_run(tmp_path, then, given).working(Machine(1)):
+    with checkpointed(molecule_run(tmp_path, then, given)):
         pass
     resumed = molecule_run(tmp_path, now, given, resume=True)
     assert resumed.case.molecule.engine == then.engine != now.engine

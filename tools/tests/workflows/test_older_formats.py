@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 from diffsim_tools import find_free_energy, load_bias
 from diffsim_tools.runs import files, storage
-from diffsim_tools.runs.workers import Machine
 from diffsim_tools.workflows import older_formats
 from diffsim_tools.workflows.checkpoint import load_checkpoint
+from diffsim_tools.workflows.epochs import train_epochs
 from diffsim_tools.workflows.older_formats import open_case
 from diffsim_tools.workflows.run import Run
 from langevin import KB
@@ -99,8 +99,7 @@ def test_format_2_goes_on_with_fresh_attempts(tmp_path, no_figures):
     recipe, before = run.state.recipe, run.bias.f.theta.copy()
     assert recipe.attempts is None and not recipe.in_abf
     recipe.stops, run.state.settings = False, replace(run.settings, epochs=len(run.history) + 1)
-    with run.working(Machine(1)) as map:
-        list(run.epochs(map))
+    list(train_epochs(run, map))
     assert recipe.attempts.age.max() == 1 and (run.bias.f.theta != before).any()
 
 
