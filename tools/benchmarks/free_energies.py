@@ -2,12 +2,11 @@
 
 import math
 import statistics
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from jobs import Found, run_cases, table, with_error
-from models import MODELS
+from models import Model, with_barrier
 from openmm_metadynamics import Rival, estimates
 from recipe import inputs, train
 
@@ -22,8 +21,8 @@ RIVALS = {
     "methylcyclohexane": Rival(["ring"], factor=12, seconds=200),
     "proline": Rival([(1, 5, 7, 16), (6, 16, 18, 20)], factor=20, seconds=300),
 }
-REFERENCE_RUNS, SEEDS = 3, 100
-CASES = ["three-hole", "coverage", *MIRROR_IMAGES, *RIVALS]
+REFERENCE_RUNS = 3
+CASES = ["three-hole", *MIRROR_IMAGES, *RIVALS]
 
 
 def molecule(name: str, out: Path) -> Found:
@@ -38,25 +37,23 @@ def molecule(name: str, out: Path) -> Found:
     return {"row": [name, ours, reference, source, f"{found.force_evaluations / 1e6:.1f}"]}
 
 
-def three_hole(seeds: int) -> Found:
-    """With a barrier of 12 kT, against quadrature."""
-    U = replace(MODELS["three-hole"], height=12 * KT / MODELS["three-hole"].barrier)
+def exact_delta_f(three_hole: Model) -> float:
+    """By quadrature, between x < 0 and x > 0."""
     x = np.stack(np.meshgrid(*[np.linspace(-3, 3, 700)] * 2), -1).reshape(-1, 2)
-    reactant, product = np.bincount(x[:, 0] > 0, np.exp(-U.energy(x) / KT))
-    exact, trained = KT * math.log(reactant / product), find_bias(U, U.minima())
-    each = [estimate_free_energy(trained.system, trained.bias, seed=seed) for seed in range(seeds)]
-    name, ours = "three-hole", with_error(each[0].delta_f, each[0].delta_f_error, 3)
-    if seeds > 1:
-        held = sum(low < exact < high for low, high in (f.delta_f_interval or (0, 0) for f in each))
-        name, ours = f"three-hole, {seeds} seeds", f"{held} of the 95% intervals hold it"
-    cost = np.mean([found.force_evaluations for found in each]) / 1e6
-    return {"row": [name, ours, f"{exact:.3f}", "Quadrature", f"{cost:.1f}"]}
+    reactant, product = np.bincount(x[:, 0] > 0, np.exp(-three_hole.energy(x) / KT))
+    return KT * math.log(reactant / product)
+
+
+def model(name: str) -> Found:
+    U = with_barrier(name, 12)
+    trained = find_bias(U, U.minima())
+    found = estimate_free_energy(trained.system, trained.bias)
+    ours, cost = with_error(found.delta_f, found.delta_f_error, 3), found.force_evaluations / 1e6
+    return {"row": [name, ours, f"{exact_delta_f(U):.3f}", "Quadrature", f"{cost:.1f}"]}
 
 
 def run(name: str, out: Path) -> Found:
-    if name in ("three-hole", "coverage"):
-        return three_hole(SEEDS if name == "coverage" else 1)
-    return molecule(name, out)
+    return model(name) if name == "three-hole" else molecule(name, out)
 
 
 def report(ended: dict[str, Found]) -> None:

@@ -5,11 +5,13 @@ difference of gradients is good enough for the Hessian of a benchmark.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+
+from langevin import KB
 
 
 def three_hole(x: Any, y: Any) -> Any:
@@ -48,7 +50,26 @@ class Model:
         return np.array(found)
 
 
+class ThreeHole(Model):
+    """With its gradient written out, which is several times faster, for runs of many seeds."""
+
+    def gradient(self, r: np.ndarray) -> np.ndarray:
+        x, y = r.T
+        dx, dy = x - GAUSSIANS[0].astype(r.dtype), y - GAUSSIANS[1].astype(r.dtype)
+        slope = -2 * GAUSSIANS[2].astype(r.dtype) * np.exp(-dx * dx - dy * dy)
+        along_x = (slope * dx).sum(axis=0) + 0.8 * x * x * x + 0.1
+        along_y = (slope * dy).sum(axis=0) + 0.8 * dy[0] * dy[0] * dy[0]
+        return self.height * np.array([along_x, along_y]).T
+
+
+# The x, y and height of each Gaussian in `three_hole`
+GAUSSIANS = np.array([[0, 0, 1, -1], [1 / 3, 5 / 3, 0, 0], [3, -3, -5, -5]])[:, :, None]
 MODELS = {
-    "three-hole": Model(three_hole, ((-1, 0), (1, 0)), 2.35),
+    "three-hole": ThreeHole(three_hole, ((-1, 0), (1, 0)), 2.35),
     "Wolfe–Quapp": Model(wolfe_quapp, ((-1.17, 1.48), (1.12, -1.49)), 5.5),
 }
+
+
+def with_barrier(name: str, barrier: float) -> Model:
+    """A model that is scaled to have that barrier, in kT at 300 K."""
+    return replace(MODELS[name], height=barrier * KB * 300 / MODELS[name].barrier)

@@ -10,23 +10,23 @@ from pathlib import Path
 
 import numpy as np
 from jobs import Found, run_cases, table
-from models import MODELS
+from models import with_barrier
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom, rdMolTransforms
 from recipe import inputs, train
 
 from array_module import place
+from bias import Bias
 from descriptors import Dihedrals, describe
 from diffsim import Langevin, System
 from diffsim_tools import estimate_rate, find_bias, find_rate
 from diffsim_tools.runs.storage import load_case
-from langevin import KB, simulate
+from langevin import simulate
 
 Cores = Callable[[np.ndarray], np.ndarray]  # frames → −1 in the reactant, 1 in the product, else 0
 
 KELVIN = {"alanine": 700, "cyclohexane": 700, "acetamide": 1200}
 BARRIERS = {"three-hole": (7, 5), "Wolfe–Quapp": (7.5, 60)}  # in kT, with the friction in 1/ps
-SEEDS = 20
 
 
 def count(system: System, cores: Cores, replicas: int, steps: int) -> Found:
@@ -89,20 +89,22 @@ def molecule(name: str, out: Path) -> Found:
 
     cores = near_the_wells(system, xi, 0.15 if name == "cyclohexane" else 0.6)
     counted = count(system, cores, 256, 40_000)
-    return {"found": [vars(find_rate(run, temperature=kelvin))], **counted}
+    return {"found": vars(find_rate(run, temperature=kelvin)), **counted}
 
 
-def model(name: str) -> Found:
-    """The three-hole potential has many seeds, to see how often the interval holds the count."""
+def trained_model(name: str) -> tuple[System, Bias]:
     barrier, friction = BARRIERS[name]
-    U = replace(MODELS[name], height=barrier * KB * 300 / MODELS[name].barrier)
+    U = with_barrier(name, barrier)
     found = find_bias(U, U.minima())
     step = min(found.system.dynamics.time_step, 200 / friction)
     dynamics = replace(found.system.dynamics, friction=friction, time_step=step)
-    system = replace(found.system, dynamics=dynamics)
-    seeds = range(SEEDS if name == "three-hole" else 1)
-    rates = [vars(estimate_rate(system, found.bias, seed=seed)) for seed in seeds]
-    return {"found": rates, **count(system, near_the_wells(system, np.asarray, 0.3), 2000, 25_000)}
+    return replace(found.system, dynamics=dynamics), found.bias
+
+
+def model(name: str) -> Found:
+    system, bias = trained_model(name)
+    counted = count(system, near_the_wells(system, np.asarray, 0.3), 2000, 25_000)
+    return {"found": vars(estimate_rate(system, bias)), **counted}
 
 
 def run(name: str, out: Path) -> Found:
@@ -110,20 +112,18 @@ def run(name: str, out: Path) -> Found:
 
 
 def row(name: str, found: Found) -> list[str]:
-    estimated, counted, held = [], [], []
+    estimated, counted = [], []
     for n, direction in enumerate(["forward", "backward"]):
         key, truth = f"rate_{direction}", found["counted"][n]
-        rate, error = (found["found"][0][key + part] for part in ("", "_error"))
+        rate, error = (found["found"][key + part] for part in ("", "_error"))
         estimated.append(f"{rate / 1e9:.3g} ± {error / rate:.0%}" if rate else "withheld")
         counted.append(f"{truth / 1e9:.3g} ± {found['transitions'][n] ** -0.5:.0%}")
-        intervals = [each[f"{key}_interval"] or (0, 0) for each in found["found"]]
-        held.append(f"{sum(low < truth < high for low, high in intervals)} of {len(intervals)}")
     where = f"{KELVIN[name]} K" if name in KELVIN else "{:g} k_BT, {:g}/ps".format(*BARRIERS[name])
-    return [f"{name}, {where}", *map(", ".join, (estimated, counted, held))]
+    return [f"{name}, {where}", *map(", ".join, (estimated, counted))]
 
 
 def report(ended: dict[str, Found]) -> None:
-    heading = "Case", "Estimated, 10⁹/s", "Counted", "95% intervals that hold it"
+    heading = "Case", "Estimated, 10⁹/s", "Counted"
     table(heading, [row(*each) for each in ended.items()])
 
 

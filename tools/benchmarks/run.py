@@ -46,6 +46,7 @@ BENCHMARKS = {
     "free-energies": Benchmark(f"free_energies.py {CASES}", 50),
     "race": Benchmark(f"race.py {CASES}", 70),
     "rates": Benchmark(f"rates.py {CASES}", 20),
+    "intervals": Benchmark(f"intervals.py {CASES}", 50),
     "mechanism": Benchmark("channels.py", 3),
     "water": Benchmark(f"explicit_water.py {CASES}", 35, quick=False),
 }

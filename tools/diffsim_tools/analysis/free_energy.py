@@ -79,7 +79,7 @@ def analyse(
     samples = gathered.samples(discard)
     try:
         side, _, definition, unvisited = sides(case, basin, samples.xi, samples.weights)
-        found = samples.estimate(lambda weights: delta_f(weights, side, kT))
+        found = samples.sequential_estimate(lambda weights: delta_f(weights, side, kT))
     except ArithmeticError as failure:
         raise InputError(
             f"sampling is too poor for a number ({failure}); give a higher `temperature`"

@@ -1,5 +1,7 @@
 """MBAR (Shirts and Chodera, J. Chem. Phys. 129, 124105, 2008): pool samples of several states."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 
@@ -49,3 +51,27 @@ def weights(u: np.ndarray, f: np.ndarray, target: np.ndarray | float = 0.0) -> n
     log_weight = -target - _denominator(u, f)[0]
     w = np.exp(log_weight - log_weight.max())
     return w / w.sum()
+
+
+def weights_of_subsets(u: np.ndarray, f: np.ndarray, subsets: np.ndarray) -> Iterator[np.ndarray]:
+    """The `weights` if MBAR is solved again for each row of the mask `subsets`, as by a jackknife.
+
+    A change δ in f multiplies each sample's denominator by Σₖ pₖ exp(δₖ). So while δ is small,
+    Newton's method needs no new exponential of u, and can keep the Hessian of the whole.
+    """
+    (log_sum, p), states = _denominator(u, f), len(u)
+    whole = np.exp(log_sum.min() - log_sum)
+    inverse = np.linalg.pinv(np.eye(states) / states - p @ p.T / p.shape[1], 1e-5, hermitian=True)
+    for kept in subsets:
+        delta = np.zeros(states)
+        for _ in range(12):
+            factor = kept / (np.exp(delta) @ p)
+            gradient = np.exp(delta) * (p @ factor) / kept.sum() - 1 / states
+            if np.abs(gradient * states).max() < 1e-6:
+                w = whole * factor
+                break
+            delta = (delta - inverse @ gradient).clip(-5, 5)
+        else:
+            w, part = np.zeros(len(kept)), u.compress(kept, axis=1)
+            w[kept] = weights(part, solve(part, f))
+        yield w / w.sum()

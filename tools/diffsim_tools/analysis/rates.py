@@ -92,7 +92,7 @@ def estimate(
 ) -> Rate:
     """`state` is that of each frame's basin."""
     count, outcome = int(max(state.max(), aimed.shots.outcome.max())) + 1, aimed.shots.outcome
-    found = samples.estimate(lambda weights: log_rates(aimed, weights, state, count))
+    found = samples.sequential_estimate(lambda weights: log_rates(aimed, weights, state, count))
     # The flux by all pathways is the sum over paths of their own flux times Δq².
     q = committors(fluxes(aimed, samples.weights, count))[0]
     step = np.where((outcome >= 0).all(axis=1), np.ptp(q[outcome.clip(0)], axis=1), 0)

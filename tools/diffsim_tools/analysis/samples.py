@@ -86,12 +86,9 @@ class Samples:
 
     @cached_property
     def _weights_without(self) -> dict[int | None, np.ndarray]:
-        result: dict[int | None, np.ndarray] = {None: self.weights}
-        for n in np.unique(self.group):
-            result[n], kept = np.zeros(len(self.group)), self.group != n
-            u = self.u.compress(kept, axis=1)  # a mask would give the slow, transposed layout
-            result[n][kept] = mbar.weights(u, mbar.solve(u, self.f))
-        return result
+        groups = np.unique(self.group)
+        others = mbar.weights_of_subsets(self.u, self.f, self.group != groups[:, None])
+        return {None: self.weights, **dict(zip(groups, others, strict=True))}
 
     def first(self, share: float) -> Self:
         """That share of the frames, which are in the order of time."""
@@ -102,6 +99,25 @@ class Samples:
     def estimate(self, statistic: Callable[[np.ndarray], Any]) -> Estimate:
         """Any function of the weights. With each group left out in turn, MBAR is solved again."""
         return jackknife(lambda n: statistic(self._weights_without[n]), self.group)
+
+    @cached_property
+    def _first_half(self) -> Self:
+        return self.first(1 / 2)
+
+    def sequential_estimate(self, statistic: Callable[[np.ndarray], Any]) -> Estimate:
+        """An `estimate` whose error may decide when to stop: it is no smaller than the first half
+        of the frames predicts for the whole.
+
+        An error is itself noisy. A run that stops when it first dips under a tolerance reports too
+        small a one (optional stopping). Earlier frames seldom share that dip, which is the idea of
+        Stein's two-stage rule (1945).
+        """
+        whole, later = self.estimate(statistic), len(self.group) - len(self._first_half.group)
+        try:
+            early = self._first_half.estimate(lambda w: statistic(np.pad(w, (0, later)))).error
+        except ArithmeticError:  # the Hamiltonians did not overlap yet
+            early = np.inf
+        return whole._replace(error=np.maximum(whole.error, early / math.sqrt(2)))
 
 
 def effective_count(weights: np.ndarray) -> float:

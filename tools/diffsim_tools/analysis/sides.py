@@ -68,6 +68,6 @@ def _of_range(case: Case, given: Range, xi: np.ndarray) -> Sides:
 
 def delta_f(weights: np.ndarray, side: np.ndarray, kT: float) -> float:
     """F(product) − F(reactant), from each frame's `side`; infinite if either has no weight."""
-    reactant, product = (weights[side == well].sum() for well in (REACTANT, PRODUCT))
+    reactant, product = (weights @ (side == well) for well in (REACTANT, PRODUCT))
     with np.errstate(divide="ignore"):
         return float(kT * (np.log(reactant) - np.log(product)))

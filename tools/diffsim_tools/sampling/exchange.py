@@ -36,13 +36,18 @@ class Scaled(Sum):
 
     def __init__(self, potential: Potential, factor: np.ndarray) -> None:
         super().__init__(potential)
-        self.factor = factor
+        self.factor, (self.felt,) = factor, np.nonzero(factor)
 
     def energy(self, x: Array) -> Array:
         return self.factor * super().energy(x)
 
     def gradient(self, x: Array) -> Array:
-        return self.factor[:, None] * super().gradient(x)
+        if len(self.felt) == len(x):
+            return self.factor[:, None] * super().gradient(x)
+        gradient = 0 * x  # a replica with λ = 0 need not evaluate the bias
+        if len(self.felt):
+            gradient[self.felt] = self.factor[self.felt, None] * super().gradient(x[self.felt])
+        return gradient
 
     def hvp(self, x: Array, v: Array) -> Array:
         return self.factor[:, None] * super().hvp(x, v)
@@ -64,11 +69,11 @@ def long_ladder(system: System, bias: Composed) -> Hamiltonians:
     return Hamiltonians(np.append(hot, np.ones(steps + 1)), lam, kT)
 
 
-def block_of(system: System, copies: int, size: int = 1) -> int:
-    """Two tasks or more, each small enough to stay near the cache. But a step of under 64 replicas
-    is nearly all overhead, unless another program gives the forces."""
+def block_of(system: System, copies: int, size: int = 1, tasks: int = 2) -> int:
+    """The copies in one of `tasks` or more, each small enough to stay near the cache. But a step of
+    under 64 replicas is nearly all overhead, unless another program gives the forces."""
     fewest = 1 if engine_in(system.potential) else 64 // size
-    return min(max(copies // 2, fewest), max(1, 16000 // (len(system.dynamics.masses) * size)))
+    return min(max(copies // tasks, fewest), max(1, 16000 // (len(system.dynamics.masses) * size)))
 
 
 def start(system: System, ladder: Hamiltonians, count: int, every: int, seed: int) -> ExchangeState:
@@ -102,6 +107,7 @@ class Exchange:
     seed: int
     backend: str = "numpy"
     wanted: int = 0
+    tasks: int = 2  # at least, in each segment
 
     @property
     def evaluations(self) -> int:
@@ -142,9 +148,8 @@ class Exchange:
             every=state.every,
             backend=self.backend,
         )
-        return in_blocks(
-            task, state.copies, block_of(system, copies, size), (self.seed, state.segments + 1), map
-        )
+        block = block_of(system, copies, size, self.tasks)
+        return in_blocks(task, state.copies, block, (self.seed, state.segments + 1), map)
 
 
 def _exchange(

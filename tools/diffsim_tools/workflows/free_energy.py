@@ -143,6 +143,7 @@ def sample_system(job: Job, bias: Bias, goal: Goal) -> tuple[FreeEnergy, Exchang
         check_values(case.system.potential, well.frames[:16], ("energy", "gradient"))
     bath, driver = for_sampling(case.system, job.temperature, False), Driver(budget=goal.budget)
     exchange = Sampler(case, case.restrained(bath), 32, job.seed).under_trained(bias)
+    exchange.tasks = 1
     found = converge(
         goal, exchange, driver, lambda: analyse(case, exchange.state, driver.evaluations)
     )

@@ -1,6 +1,7 @@
 """MBAR and the jackknife, each against a known answer."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis import mbar
@@ -41,6 +42,34 @@ def test_the_interval_of_a_reweighted_mean_holds_the_truth_as_often_as_it_says()
         found = Samples(x[:, None], x[:, None], -pulls * x, group).estimate(x.dot)
         held += found.interval[0] < 0 < found.interval[1]
     assert 85 <= held < 100
+
+
+@pytest.mark.parametrize("groups", [2, 16])
+@pytest.mark.parametrize("apart", [1, 5])  # the second hardly overlap
+def test_leaving_a_group_out_is_solving_mbar_without_it(groups, apart):
+    centre = apart * np.arange(3.0)[:, None]
+    x = (centre + np.random.default_rng(0).normal(size=(3, 160))).ravel()
+    u, subsets = (x - centre) ** 2 / 2, np.arange(480) % groups != np.arange(groups)[:, None]
+    for kept, found in zip(
+        subsets, mbar.weights_of_subsets(u, mbar.solve(u), subsets), strict=True
+    ):
+        assert not found[~kept].any()
+        assert_allclose(found[kept], mbar.weights(u[:, kept], mbar.solve(u[:, kept])), rtol=0.01)
+
+
+def test_an_interval_holds_though_sampling_stops_when_its_error_is_first_small():
+    """With only four groups the error is so noisy that a plain one is far too small by then."""
+    rng, held = np.random.default_rng(0), {Samples.estimate: 0, Samples.sequential_estimate: 0}
+    for _ in range(200):
+        frames = rng.normal(size=(2048, 1))
+        for method in held:
+            for n in 2 ** np.arange(3, 12):
+                x = frames[:n]
+                found = method(Samples(x, x, 0 * x.T, np.arange(n) % 4), x[:, 0].dot)
+                if found.error < 0.1:
+                    break
+            held[method] += found.interval[0] < 0 < found.interval[1]
+    assert held[Samples.estimate] < 182 and held[Samples.sequential_estimate] >= 186
 
 
 def test_the_effective_count():
