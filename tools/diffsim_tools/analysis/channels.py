@@ -7,7 +7,7 @@ import numpy as np
 from descriptors import difference
 from diffsim_tools.analysis.basins import committors
 from diffsim_tools.analysis.paths import Paths, crossing
-from diffsim_tools.analysis.rates import Aimed, fluxes
+from diffsim_tools.analysis.rates import Aimed, committor_steps, fluxes
 from diffsim_tools.analysis.samples import effective_count, jackknife
 from diffsim_tools.case import Case
 from diffsim_tools.states import NOWHERE, PRODUCT, REACTANT, States, differing, gap
@@ -18,17 +18,13 @@ FEWEST = 5  # effective groups of walkers at a channel's top, below which no sha
 
 def reactive_flux(aimed: Aimed, weights: np.ndarray, count: int) -> tuple[np.ndarray, float | None]:
     """What each path that crosses adds to the flux from well to well. If there are intermediates
-    among the `count` states, also the share of that flux which stops in none of them.
-
-    A path between two states counts by the square of the step in their committors. So the slowest
-    step of the main pathway counts most, and a step into a dead end not at all.
-    """
-    flux, outcome = weights[aimed.origin] * aimed.flux, aimed.shots.outcome
+    among the `count` states, also the share of that flux which stops in none of them."""
+    flux = weights[aimed.origin] * aimed.flux
     q, total = committors(between := fluxes(aimed, weights, count))
     if count == 2 or not total:
         return flux[crossing(aimed.shots)], None
-    step = np.ptp(q[outcome.clip(0)], axis=1) * (outcome >= 0).all(axis=1)
-    return (flux * step**2)[crossing(aimed.shots)], float(between[REACTANT, PRODUCT] / total)
+    flux *= committor_steps(aimed, q) ** 2
+    return flux[crossing(aimed.shots)], float(between[REACTANT, PRODUCT] / total)
 
 
 class ChannelMetric:

@@ -74,6 +74,13 @@ def fluxes(aimed: Aimed, weights: np.ndarray, count: int) -> np.ndarray:
     return flux + flux.T
 
 
+def committor_steps(aimed: Aimed, q: np.ndarray) -> np.ndarray:
+    """Δq between the two states of each pair. The flux by all pathways is the sum over paths of
+    their own flux times Δq², so a step into a dead end counts for nothing."""
+    outcome = aimed.shots.outcome
+    return np.ptp(q[outcome.clip(0)], axis=1) * (outcome >= 0).all(axis=1)
+
+
 def log_rates(aimed: Aimed, weights: np.ndarray, state: np.ndarray, count: int) -> np.ndarray:
     """ln k forward and backward: the flux by all pathways, over the share of the time for which the
     molecule was last in the well that it leaves. A state's committor q is its chance of that."""
@@ -93,10 +100,8 @@ def estimate(
     """`state` is that of each frame's basin."""
     count, outcome = int(max(state.max(), aimed.shots.outcome.max())) + 1, aimed.shots.outcome
     found = samples.sequential_estimate(lambda weights: log_rates(aimed, weights, state, count))
-    # The flux by all pathways is the sum over paths of their own flux times Δq².
     q = committors(fluxes(aimed, samples.weights, count))[0]
-    step = np.where((outcome >= 0).all(axis=1), np.ptp(q[outcome.clip(0)], axis=1), 0)
-    carried = samples.weights[aimed.origin] * aimed.flux * step**2
+    carried = samples.weights[aimed.origin] * aimed.flux * committor_steps(aimed, q) ** 2
     carried /= carried.max() or 1
     details = {
         "pairs": len(outcome),

@@ -8,6 +8,7 @@ order, and the driver hands each the state that it had reached.
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from bookkeeping import Map
@@ -27,6 +28,24 @@ class Stage(Protocol):
         """Those of the next step, or 0 if the stage is over."""
 
     def step(self, map: Map) -> None: ...
+
+
+@dataclass
+class Once:
+    """A stage of one step, in which `work` makes a state that has its `evaluations`."""
+
+    state: Any
+    work: Callable[[Map], Any]
+
+    @property
+    def evaluations(self) -> int:
+        return self.state.evaluations
+
+    def cost(self) -> float:
+        return 0 if self.evaluations else 1  # the least: the rest is known only afterwards
+
+    def step(self, map: Map) -> None:
+        self.state = self.work(map)
 
 
 class Driver:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from array_module import place
-from bookkeeping import Map
 from descriptors import describe, mean_of
 from diffsim import Langevin
 from diffsim_tools.analysis.bins import View
@@ -23,9 +22,9 @@ from diffsim_tools.analysis.committor import rank
 from diffsim_tools.analysis.mechanism import Mechanism
 from diffsim_tools.analysis.paths import Paths, Shots, crossing, paths_of
 from diffsim_tools.case import Case
-from diffsim_tools.dynamics.blocks import join, take
+from diffsim_tools.dynamics.blocks import Seed, join, take
 from diffsim_tools.dynamics.propagator import Propagator
-from diffsim_tools.runs.driver import Driver
+from diffsim_tools.runs.driver import Driver, Once
 from diffsim_tools.sampling.aimless import aimless_shooting
 from diffsim_tools.sampling.shooting import Shooting
 from diffsim_tools.sampling.transition_paths import NoPaths, PathSampler, shooting_budget
@@ -84,7 +83,8 @@ def study(
     places = mean_of(case.descriptor, describe(case.descriptor, points))[on_barrier]
     groups = metric.groups(places, relaxed.joins[on_barrier], np.ones(len(places)))
     groups = without_outliers(groups, relaxed.joins[on_barrier])
-    well = WellEnergy(case, shooter.dynamics, int(np.clip(budget / 60_000, 4, 128)), seed)
+    replicas, none = int(np.clip(budget / 60_000, 4, 128)), Energies(np.zeros(0))
+    well = Once(none, lambda map: _in_reactant(case, shooter.dynamics, replicas, (seed, 0, 0, 1)))
     driver.run(well)
     channels = [
         _channel(case, take(relaxed, g), tested[g], points[:, g], well.state.energies)
@@ -133,27 +133,14 @@ class Energies:
     evaluations: int = 0
 
 
-class WellEnergy:
-    """A stage of one step: the mean U₀ of each of some unbiased replicas in the reactant."""
-
-    def __init__(self, case: Case, dynamics: Langevin, replicas: int, seed: int) -> None:
-        self.case, self.bath = case, replace(dynamics, friction=20.0)
-        self.replicas, self.seed, self.state = replicas, [seed, 0, 0, 1], Energies(np.zeros(0))
-
-    @property
-    def evaluations(self) -> int:
-        return self.state.evaluations
-
-    def cost(self) -> float:
-        return 0 if self.evaluations else 30 * 40 * self.replicas
-
-    def step(self, map: Map) -> None:
-        U = self.case.system.potential
-        x = self.case.system.wells[0].draw(np.random.default_rng(self.seed), self.replicas)
-        mover = Propagator(place(U, np), place(self.bath, np), x, None, self.seed)
-        settled = [mover.advance(40)[-1].astype(float) for _ in range(30)][10:]
-        energies = np.mean([U.energy(frames) for frames in settled], axis=0)
-        self.state = Energies(energies[np.isfinite(energies) & ~mover.lost], mover.evaluations)
+def _in_reactant(case: Case, dynamics: Langevin, replicas: int, seed: Seed) -> Energies:
+    """The mean U₀ of each of some unbiased replicas."""
+    U, bath = case.system.potential, replace(dynamics, friction=20.0)
+    x = case.system.wells[0].draw(np.random.default_rng(seed), replicas)
+    mover = Propagator(place(U, np), place(bath, np), x, None, seed)
+    settled = [mover.advance(40)[-1].astype(float) for _ in range(30)][10:]
+    energies = np.mean([U.energy(frames) for frames in settled], axis=0)
+    return Energies(energies[np.isfinite(energies) & ~mover.lost], mover.evaluations)
 
 
 def _path_ensembles(paths: Paths, flux: np.ndarray, share: float | None) -> list[np.ndarray]:

@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 
 from array_module import place
-from bookkeeping import Map
 from diffsim import Langevin
 from diffsim_tools.analysis.paths import Shots, tally
 from diffsim_tools.dynamics.blocks import Seed, in_blocks
 from diffsim_tools.dynamics.propagator import Propagator, engine_in
-from diffsim_tools.runs.driver import Driver
+from diffsim_tools.runs.driver import Driver, Once
 from diffsim_tools.states import LOST, NOWHERE, States
 from potentials import Composed, Potential
 
@@ -84,24 +83,9 @@ def _with_paths(shots: Shots, seen: list[tuple[np.ndarray, np.ndarray]]) -> Shot
 class Fired:
     shots: Shots | None = None
 
-
-class ShotBatch:
-    """The stage, of one step: a pair of shots from each frame."""
-
-    def __init__(self, shooter: Shooter, x: np.ndarray, bias: Composed | None, seed: Seed) -> None:
-        self.state, self.count = Fired(), len(x)
-        self.fire = partial(in_blocks, partial(shooter.pairs, bias), x, shooter.block, seed)
-
     @property
     def evaluations(self) -> int:
-        return self.state.shots.evaluations if self.state.shots else 0
-
-    def cost(self) -> float:
-        """The least: how long shots take is known only afterwards."""
-        return 0 if self.state.shots else self.count
-
-    def step(self, map: Map) -> None:
-        self.state = Fired(self.fire(map))
+        return self.shots.evaluations if self.shots else 0
 
 
 @dataclass
@@ -116,7 +100,9 @@ class Shooting:
     def pairs(self, x: np.ndarray, bias: Composed | None = None, short: bool = False) -> Shots:
         """`short` halves the longest shot, for which a small batch would have to wait."""
         shooter = replace(self.shooter, limit=self.shooter.limit // (1 + short))
-        self.driver.run(batch := ShotBatch(shooter, x, bias, (*self.seed, len(self.driver.stages))))
+        task, seed = partial(shooter.pairs, bias), (*self.seed, len(self.driver.stages))
+        batch = Once(Fired(), lambda map: Fired(in_blocks(task, x, shooter.block, seed, map)))
+        self.driver.run(batch)
         assert (shots := batch.state.shots)
         self.lost += int((shots.outcome == LOST).sum())
         return shots

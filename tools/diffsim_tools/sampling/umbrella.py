@@ -42,29 +42,22 @@ class Placed:
 
 
 class PlaceWindows:
-    """The stage that places the windows, in one step."""
+    """Places windows along the paths of a case."""
 
     def __init__(self, case: Case, kT: float) -> None:
-        self.case, self.kT, self.state = case, kT, Placed()
+        self.case, self.kT = case, kT
         assert case.molecule
         self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
         self.dihedrals, self.symmetry, self.differing_rows = _dihedrals(case, self.graph)
 
-    @property
-    def evaluations(self) -> int:
-        return self.state.evaluations
-
-    def cost(self) -> float:
-        return 0 if self.evaluations else 1  # the least: a path's length is known only afterwards
-
-    def step(self, map: Map) -> None:
+    def __call__(self, map: Map) -> Placed:
         """Along every step of the paths, and its symmetry images."""
         paths = list[Descent]()
         for step in self.case.search.steps:
             if len((path := self._descent(step)).x):
                 paths += self._with_images(path, paths)
         windows, frames = self._windows(paths)
-        self.state = Placed(windows, frames, len(frames))
+        return Placed(windows, frames, len(frames))
 
     def _phi(self, x: np.ndarray) -> np.ndarray:
         return on_circles(self.dihedrals.at(x).value, self.symmetry)

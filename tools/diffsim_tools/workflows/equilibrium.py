@@ -18,12 +18,12 @@ from diffsim_tools.dynamics.integrators import for_sampling
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.trajectories import pdb_text
 from diffsim_tools.runs import files, storage
-from diffsim_tools.runs.driver import Driver
+from diffsim_tools.runs.driver import Driver, Once
 from diffsim_tools.runs.folders import remove
 from diffsim_tools.runs.records import Journal
 from diffsim_tools.sampling.equilibrium import Goal, Sampler
 from diffsim_tools.sampling.exchange import Exchange
-from diffsim_tools.sampling.umbrella import PlaceWindows
+from diffsim_tools.sampling.umbrella import Placed, PlaceWindows
 from diffsim_tools.setup.effort import sampling_effort
 from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
@@ -94,7 +94,7 @@ def begin_sampling(
         journal = Journal(folder, "windows", key)
         aim = goal if budget or steps else replace(goal, budget=spent + flat_effort.budget / 3)
         driver = Driver(job.map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
-        driver.run(placing := PlaceWindows(case, kT))
+        driver.run(placing := Once(Placed(), PlaceWindows(case, kT)))
         windows = placing.state.windows
         if not windows or np.ptp(windows.height) < above * kT:
             driver.close()

@@ -13,8 +13,8 @@ from bias import Bias, GaussianGrid, Network
 from diffsim_tools import InputError, find_mechanism, find_rate
 from diffsim_tools.case import MODELS
 from diffsim_tools.runs import storage
+from diffsim_tools.runs.driver import Once
 from diffsim_tools.runs.folders import clear
-from diffsim_tools.sampling.shooting import ShotBatch
 from diffsim_tools.sampling.transition_paths import shooting_budget
 from diffsim_tools.setup.effort import SamplingEffort
 from potentials import MuellerBrown
@@ -124,7 +124,7 @@ def test_the_samples_and_the_shots_of_a_rate_are_used_again(detour, monkeypatch)
     budget = EFFORT * shooting_budget(with_a_detour())
     assert find_rate(detour, friction=50, budget=budget).details["pairs"]
     before = {path: path.read_bytes() for path in detour.iterdir()}
-    monkeypatch.delattr(ShotBatch, "step")
+    monkeypatch.delattr(Once, "step")
     with pytest.raises(KeyboardInterrupt):
         find_mechanism(detour, friction=50, effort=EFFORT, stage=until_the_paths)
     assert {path: path.read_bytes() for path in detour.iterdir()} == before
