@@ -101,14 +101,15 @@ def analyse(
     main = [n for n in sorted(case.plane) if differ[n] or not case.molecule]
     view = View.of(case, unheated, over or main)
     F, rough = surface(view, samples.xi, samples.weights, kT)
-    forward, backward = (None, None) if warnings else barriers(view, rough, kT)
+    left_out = [case.labels[n] for n in np.flatnonzero(differ) if n not in view.over]
+    # A projection that drops a slow descriptor hides its barrier, so give it only if asked for.
+    withheld = warnings or (left_out and not over)
+    forward, backward = (None, None) if withheld else barriers(view, rough, kT)
     details = {
         "basins": definition,
         "share_in_neither": float(samples.weights[side == NEITHER].sum()),
         "surface_over": [case.labels[index] for index in view.over],
-        "surface_leaves_out": [
-            case.labels[n] for n in np.flatnonzero(differ) if n not in view.over
-        ],
+        "surface_leaves_out": left_out,
         "barrier_forward": forward,
         "barrier_backward": backward,
         "effective_samples": effective_count(samples.weights),

@@ -82,9 +82,11 @@ def _report(r: dict[str, Any], folder: Path) -> None:
         if (share := r["share_in_neither"]) >= 0.01:
             print(f"Other basins hold {share:.0%} of the population, and count for neither side")
         print_states(r)
-        if r["barrier_forward"] is None:
+        if left_out := r["surface_leaves_out"]:
+            print(f"The surface leaves out {len(left_out)} of the descriptors that must change")
+        if r["barrier_forward"] is None and not left_out:
             print("On this surface the wells coincide, or no sampled path joins them")
-        else:
+        elif r["barrier_forward"] is not None:
             forward, backward = r["barrier_forward"], r["barrier_backward"]
             print(f"Height of the profile: {forward:.1f} kcal/mol forward, {backward:.1f} back")
         print(f"For ΔG‡, which can be far higher: diffsim rate {shlex.quote(str(folder))}")

@@ -1,6 +1,5 @@
 """Bond orders and formal charges, which MMFF94s needs: the file's, or else those that fit best."""
 
-import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +11,8 @@ from diffsim_tools.engines.mmff import ELEMENTS, Mmff
 from diffsim_tools.errors import InputError, require
 from diffsim_tools.molecules.faults import check_hydrogens
 from diffsim_tools.molecules.geometry import usual_length
+from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.structures import Structure
-
-log = logging.getLogger(__name__)
 
 # For each element of MMFF94: its bonds when neutral, and the penalties for a charge of + and of −.
 # A + costs less than a −, so that a nitro group or ozone is not taken for a dianion.
@@ -50,12 +48,6 @@ def mmff_engine(structure: Structure) -> Mmff:
     expand_octets(molecule)
     if not structure.rdkit_molecule:
         _check_usual(structure, molecule)
-    if cumulated := _matches(molecule, "[!D1]=[#6D2]=[!D1]"):
-        log.warning(
-            f"Warning: MMFF94s has no torsion across an allene or cumulene, so the molecule twists "
-            f"freely at {structure.atoms[cumulated[0][1]]}, which it should not; "
-            "give gfn2-xtb as the `calculator`"
-        )
     Chem.Kekulize(molecule, clearAromaticFlags=True)
     bonds = (
         (bond.GetBeginAtomIdx(), bond.GetEndAtomIdx(), round(bond.GetBondTypeAsDouble()))
@@ -130,6 +122,17 @@ def _matches(molecule: Any, smarts: str) -> tuple[tuple[int, ...], ...]:
     return molecule.GetSubstructMatches(require("rdkit.Chem", "rdkit").MolFromSmarts(smarts))
 
 
+def free_twist(molecule: Molecule) -> str | None:
+    """What is wrong, if the molecule's forces are MMFF94s's and it has cumulated double bonds."""
+    if isinstance(molecule.engine, Mmff):
+        for _, middle, _ in _matches(molecule.engine.to_rdkit(), "[!D1]=[#6D2]=[!D1]"):
+            return (
+                "MMFF94s has no torsion across an allene or cumulene, so the molecule would twist "
+                f"freely at {molecule.atoms[middle]}; give gfn2-xtb as the `calculator`"
+            )
+    return None
+
+
 def expand_octets(molecule: Any) -> None:
     """MMFF94's atom types are defined for S=O and P=O, not for S⁺–O⁻ and P⁺–O⁻. RDKit's normaliser
     goes the other way."""
@@ -152,8 +155,8 @@ def _check_usual(structure: Structure, molecule: Any) -> None:
             f"{path} is an unusual ion, a radical, or short of a hydrogen, as no usual "
             "bond orders fit it; add any hydrogen that it lacks, or give its `charge`"
         )
-    for i, j in long[:1]:
-        log.warning(
-            f"Warning: {atoms[i]}–{atoms[j]} of {path} is taken for a double bond, though it is "
-            "as long as a single one; give an SDF file, which states the bond orders"
+    for i, j in long:
+        raise InputError(
+            f"{atoms[i]}–{atoms[j]} of {path} would be a double bond with that charge, but it is "
+            "as long as a single one; check the `charge`, or give an SDF file with the bond orders"
         )

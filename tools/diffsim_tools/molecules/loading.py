@@ -20,7 +20,7 @@ from diffsim_tools.molecules.elements import COMMON, MASS, NUMBER, UNKNOWN, form
 from diffsim_tools.molecules.ff19sb import ff19sb_system, may_be_peptide, standard_names
 from diffsim_tools.molecules.formats import read_structure
 from diffsim_tools.molecules.geometry import Bond, perceive_bonds, pieces, usual_length
-from diffsim_tools.molecules.lewis import mmff_engine
+from diffsim_tools.molecules.lewis import free_twist, mmff_engine
 from diffsim_tools.molecules.matching import Graph, match, same_names
 from diffsim_tools.molecules.molecule import Atom, Molecule
 from diffsim_tools.molecules.openmm_system import (
@@ -94,7 +94,10 @@ def load_molecule(
     `dielectric` another solvent, by its dielectric constant.
     """
     forces = Forces(topology, solvent, calculator, charge, multiplicity, dielectric)
-    return build_molecule(forces, read_structure(Path(coordinates), model))
+    molecule = build_molecule(forces, read_structure(Path(coordinates), model))
+    if fault := free_twist(molecule):  # its energy is still MMFF94s's, which a script may want
+        log.warning(f"Warning: {fault}")
+    return molecule
 
 
 def build_molecule(forces: Forces, structure: Structure, *others: Structure) -> Molecule:

@@ -5,11 +5,37 @@ of a transition path, move it a short time along that path, and shoot again. Acc
 it gives a transition path too. Such points stay on the ridge, and relax along it to the saddle.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from diffsim_tools.analysis.paths import Paths, crossing, paths_of
 from diffsim_tools.sampling.shooting import Shooting
+from langevin import KB
 from potentials import Composed
+
+MOST_BLOCKS = 4  # of rounds
+
+
+class Relaxed(NamedTuple):
+    paths: Paths
+    points: np.ndarray  # (rounds, paths, dof): the shooting points of the last rounds
+    energies: np.ndarray  # U₀ of those
+    stationary: bool  # whether that has stopped falling
+
+
+def relax(shooting: Shooting, bias: Composed, paths: Paths, rounds: int) -> Relaxed:
+    """Aimless shooting in blocks of `rounds`, until the shooting points' energy stops falling."""
+    U, kT = shooting.shooter.potential, KB * shooting.shooter.dynamics.temperature
+    for _ in range(MOST_BLOCKS):
+        paths, points = aimless_shooting(shooting, bias, paths, rounds)
+        energies = np.array([U.energy(frames.astype(float)) for frames in points])
+        early, late = (half.mean(axis=0) for half in np.array_split(energies, 2))
+        drop = (early - late)[np.isfinite(early - late)]
+        if len(drop) < 2 or drop.mean() < max(kT / 4, 2 * drop.std() / math.sqrt(len(drop) - 1)):
+            return Relaxed(paths, points, energies, stationary=True)
+    return Relaxed(paths, points, energies, stationary=False)
 
 
 def aimless_shooting(

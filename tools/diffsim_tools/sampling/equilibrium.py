@@ -39,7 +39,7 @@ class Goal:
     """When to stop: after `steps` if they are given, and else by the error or the budget."""
 
     tolerance: float
-    budget: float  # force evaluations. A tenth is always spent, as early errors are noisy.
+    budget: float  # force evaluations. A tenth is always spent, to find other states.
     steps: int | None = None
 
 

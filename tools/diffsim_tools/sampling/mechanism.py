@@ -25,7 +25,7 @@ from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Seed, join, take
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.runs.driver import Driver, Once
-from diffsim_tools.sampling.aimless import aimless_shooting
+from diffsim_tools.sampling.aimless import Relaxed, relax
 from diffsim_tools.sampling.shooting import Shooting
 from diffsim_tools.sampling.transition_paths import NoPaths, PathSampler, shooting_budget
 from diffsim_tools.states import LOST, NEITHER, NOWHERE
@@ -70,7 +70,8 @@ def study(
         starts = _starting_paths(
             metric.groups(metric.shooting_points(paths), paths.joins, weight), weight, chains, rng
         )
-        relaxed, points = aimless_shooting(shooting, sampler.bias, take(paths, starts), rounds)
+        ensemble = relax(shooting, sampler.bias, take(paths, starts), rounds)
+        relaxed = ensemble.paths
 
         stage("transition states")  # Many shots from each shooting point
         # A path from which no trial was accepted crossed by chance, away from the barrier.
@@ -80,16 +81,14 @@ def study(
             break
 
     on_barrier = np.flatnonzero(np.take_along_axis(tested, relaxed.joins, axis=1).min(axis=1) >= 4)
-    places = mean_of(case.descriptor, describe(case.descriptor, points))[on_barrier]
+    places = mean_of(case.descriptor, describe(case.descriptor, ensemble.points))[on_barrier]
     groups = metric.groups(places, relaxed.joins[on_barrier], np.ones(len(places)))
     groups = without_outliers(groups, relaxed.joins[on_barrier])
     replicas, none = int(np.clip(budget / 60_000, 4, 128)), Energies(np.zeros(0))
     well = Once(none, lambda map: _in_reactant(case, shooter.dynamics, replicas, (seed, 0, 0, 1)))
     driver.run(well)
-    channels = [
-        _channel(case, take(relaxed, g), tested[g], points[:, g], well.state.energies)
-        for g in (on_barrier[group] for group in groups)
-    ]
+    in_well = well.state.energies
+    channels = [_channel(case, ensemble, on_barrier[rows], tested, in_well) for rows in groups]
     channels.sort(key=lambda channel: channel.barrier or math.inf)
     both, stepwise = join([sampler.survey, aimed.shots]), (paths.joins == NEITHER).any()
     if undecided := stepwise or (both.outcome == NOWHERE).mean() > UNDECIDED:
@@ -169,15 +168,14 @@ def _starting_paths(
 
 
 def _channel(
-    case: Case, paths: Paths, counts: np.ndarray, points: np.ndarray, in_well: np.ndarray
+    case: Case, ensemble: Relaxed, rows: np.ndarray, counts: np.ndarray, low: np.ndarray
 ) -> Channel:
-    """`points` are (rounds, paths, dof), and `in_well` holds mean energies of the reactant."""
-    top = mean_of(case.descriptor, np.vstack(describe(case.descriptor, points)))
-    high = np.mean(
-        [case.system.potential.energy(frames.astype(float)) for frames in points], axis=0
-    )
-    high, low = high[np.isfinite(high)], in_well
-    if min(len(high), len(low)) < 3:
+    """The channel of those `rows` of the paths. `low` holds mean energies of the reactant."""
+    paths, counts = take(ensemble.paths, rows), counts[rows]
+    top = mean_of(case.descriptor, np.vstack(describe(case.descriptor, ensemble.points[:, rows])))
+    high = ensemble.energies[:, rows].mean(axis=0)
+    high = high[np.isfinite(high)]
+    if min(len(high), len(low)) < 3 or not ensemble.stationary:
         return Channel(paths, counts, top, None, None)
     error = math.sqrt(high.var(ddof=1) / len(high) + low.var(ddof=1) / len(low))
     return Channel(paths, counts, top, float(high.mean() - low.mean()), error)

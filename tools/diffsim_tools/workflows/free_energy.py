@@ -67,7 +67,7 @@ def find_free_energy(
     axes, given = _axes(case, over), basin_range(case, basin) if basin else None
     if backend == "cupy" and (outside := engine_in(case.system.potential)):
         raise InputError(f"{outside.engine.name} runs on the CPU alone; set `backend` to numpy")
-    temperature = temperature or case.system.dynamics.temperature
+    temperature = temperature or effective_temperature(case.system.dynamics)
 
     with locked(folder):
         with Machine(workers, mpi, backend).pool(max((ladders or 64) // 2, 1)) as map:

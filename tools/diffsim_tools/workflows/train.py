@@ -16,7 +16,9 @@ from descriptors import Dihedrals
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
+from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.bond_graph import BondGraph
+from diffsim_tools.molecules.lewis import free_twist
 from diffsim_tools.molecules.molecule import Molecule
 from diffsim_tools.molecules.pairs import BRIEFLY, relaxed_pair
 from diffsim_tools.runs.workers import Machine
@@ -95,6 +97,8 @@ def molecule_run(
     wells, temperature and seed, and with a new `budget` it trains on to a new test."""
     structures = hashlib.sha256(np.round(given + 0.0, 3).tobytes()).hexdigest()
     if not resume:
+        if fault := free_twist(molecule):
+            raise InputError(fault)
         if one_way and not dihedral and has_many_conformers(molecule, given):
             case, dihedrals = prepare_by_rmsd(molecule, given, temperature, seed)
         else:

@@ -89,6 +89,8 @@ def test_a_dication_is_not_taken_for_its_neutral_twin(tmp_path):
     path = write(tmp_path / "a.xyz", Chem.MolToXYZBlock(drawn))
     with pytest.raises(InputError, match="give its `charge`"):
         load_molecule(path)
+    with pytest.raises(InputError, match="as long as a single one"):
+        load_molecule(path, charge=0)
     assert_allclose(energy(load_molecule(path, charge=2)), rdkits_energy(drawn), atol=0.01)
 
 
@@ -136,6 +138,11 @@ def test_mmff_warns_that_an_allene_twists_freely(tmp_path, caplog):
     for smiles, warned in ("CC#CC", False), ("CN=C=O", False), ("CC=C=CC", True):
         load_molecule(write(tmp_path / "a.sdf", Chem.MolToMolBlock(embedded(smiles))))
         assert ("no torsion across an allene" in caplog.text) == warned
+
+
+def test_an_allene_is_not_trained_under_mmff(tmp_path, refused):
+    path = write(tmp_path / "a.sdf", Chem.MolToMolBlock(embedded("FCC=C=CF")))
+    assert "--calculator" in refused("train", path, path, "--out", tmp_path / "run")
 
 
 def test_an_unusual_ion_needs_its_charge(tmp_path):

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from barriers import Bond, Curve, FailsWhenTorn, exchange_under, on_a_line, stretching
+from barriers import Bond, Curve, FailsWhenTorn, exchange_under, on_a_line, stretching, wells_at
 from helpers import grid_bias, model_points
 from numpy.testing import assert_allclose
 
 from bias import Bias
+from diffsim import Langevin, System
 from diffsim_tools import check_derivatives
 from diffsim_tools.analysis.free_energy import analyse, convergence
 from diffsim_tools.analysis.samples import Hamiltonians
+from diffsim_tools.case import Case
 from diffsim_tools.runs.driver import Driver
 from diffsim_tools.sampling.exchange import Scaled, swap
 
@@ -54,3 +56,30 @@ def test_an_earlier_stop_would_have_saved_only_its_share_of_the_exchange():
     half, whole = (row["force_evaluations"] for row in convergence(found, exchange.state)[-2:])
     kept = 64 * 3200 * (1 - found.details["discarded_share"])
     assert whole == 1000 + 64 * 3200 and whole - half == pytest.approx(kept / 2, abs=1)
+
+
+class Diagonal:
+    """A double well along (1, 1, 1), with a barrier of `height` that no two coordinates resolve."""
+
+    def __init__(self, height, across):
+        self.height, self.across = height, across
+
+    def energy(self, x):
+        s = x.mean(axis=1)
+        return self.height * (s**2 - 1) ** 2 + self.across * x.var(axis=1)
+
+    def gradient(self, x):
+        s = x.mean(axis=1, keepdims=True)
+        return (4 * self.height * s * (s**2 - 1) + 2 * self.across * (x - s)) / 3
+
+
+def test_a_surface_that_leaves_out_a_changing_descriptor_gives_a_barrier_only_if_asked_for():
+    wells = wells_at([[-1, -1, -1], [1, 1, 1]], 0.4)
+    system = System(Diagonal(3, 3), Langevin(np.ones(3), 300, 20, time_step=4), wells)
+    case = Case("diagonal", system, ("x", "y", "z"), (0, 1), 1000)
+    exchange = exchange_under(case, Bias(Diagonal(-2.5, 0)), walkers=64)
+    exchange.wanted = 6
+    Driver().run(exchange)
+    found, asked = (analyse(case, exchange.state, 0, over).details for over in ([], [0, 1]))
+    assert found["barrier_forward"] is None and found["surface_leaves_out"] == ["z"]
+    assert 1 < asked["barrier_forward"] < 2.8

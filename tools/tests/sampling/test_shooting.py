@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
-from barriers import CALLS, Bond, Curve, on_a_line, stretching
+from barriers import CALLS, Bond, Curve, on_a_line, stretching, wells_at
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from bias import Bias
-from diffsim import BlowUp
-from diffsim_tools.analysis.paths import Shots
+from diffsim import BlowUp, Langevin
+from diffsim_tools.analysis.paths import Shots, paths_of
 from diffsim_tools.runs.driver import Driver
+from diffsim_tools.sampling.aimless import relax
 from diffsim_tools.sampling.shooting import Shooter, Shooting
 from diffsim_tools.sampling.transition_paths import bottleneck_level
 from diffsim_tools.states import LOST, NOWHERE, PRODUCT, REACTANT, States
@@ -58,6 +59,28 @@ def test_another_program_is_not_called_for_finished_shots_and_may_fail(fails_eve
     shots = fire.pairs(np.tile([0, 0, 0, 1.5, 0, 0], (40, 1)))
     assert len(CALLS) == fire.driver.evaluations < 80 * 40
     assert fire.lost == (shots.outcome == LOST).sum() < 40 and bool(fire.lost) == bool(fails_every)
+
+
+class Ridge:
+    """Wells at x = ±1, and a ridge between them that is lowest at y = 0."""
+
+    def energy(self, r):
+        return 4 * (r[:, 0] ** 2 - 1) ** 2 + 2 * r[:, 1] ** 2
+
+    def gradient(self, r):
+        return np.stack([16 * r[:, 0] * (r[:, 0] ** 2 - 1), 4 * r[:, 1]], axis=1)
+
+
+@pytest.mark.parametrize("start, rounds, stationary", [(0, 8, True), (2, 16, True), (9, 4, False)])
+def test_aimless_shooting_goes_on_until_the_paths_reach_the_saddle(start, rounds, stationary):
+    states = States.of_wells(wells_at([[-1, 0], [1, 0]], [0.2, 100]))
+    shooter = Shooter(Ridge(), Langevin(np.ones(2), 300, 50), states, 4000, 400, shift=10)
+    shooting, bias = Shooting(shooter, Driver(), (0,)), Bias(Curve(0, 0))
+    x = np.tile([0.0, start], (100, 1))
+    found = relax(shooting, bias, paths_of(x, shooting.pairs(x, bias)), rounds)
+    assert found.stationary == stationary
+    assert (found.energies.mean() < 4 + 2 * KB * 300) == stationary
+    assert (len(shooting.driver.stages) > 1 + rounds) == (start > 0)
 
 
 def test_shots_are_aimed_at_the_hardest_step_of_the_way_and_at_its_easiest_place():

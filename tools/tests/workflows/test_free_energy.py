@@ -12,6 +12,7 @@ from quadrature import exact_delta_f, surface_error
 
 from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from diffsim_tools.analysis.surfaces import BINS
+from diffsim_tools.runs.storage import load_case
 from langevin import KB
 
 FIXTURES = TOOLS / "tests/fixtures/format1"
@@ -91,6 +92,12 @@ def test_mueller_brown_matches_quadrature(tmp_path, no_figures):
     assert_allclose(samples["weights"].sum(), 1)
     assert samples["positions"].shape == (len(samples["weights"]), 2)
     assert surface_error(tmp_path)[0] < 0.15
+
+
+def test_a_run_whose_replicas_were_launched_hotter_is_sampled_at_that_temperature(tmp_path):
+    run = shutil.copytree(FIXTURES / "mb2d", tmp_path / "run")
+    find_free_energy(run, ladders=4, steps=2000)
+    assert load_case(run).system.dynamics.temperature == 10 and result(run)["temperature"] == 300
 
 
 def test_an_untrained_bias_gets_a_warning_and_no_number(tmp_path, capsys, no_figures):
