@@ -58,7 +58,7 @@ def train_molecule(
     check_positive(temperature=temperature, budget=budget, duration=duration, friction=friction)
     folder, machine = choose_folder("molecule", Path(out), overwrite, resume), Machine(workers)
     molecule, given = load_pair(reactant, product, models=models, keep_order=keep_order, **forces)
-    announce(molecule, budget, machine)
+    announce(molecule, budget, machine, one_way)
     run = molecule_run(
         folder,
         molecule,

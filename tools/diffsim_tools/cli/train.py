@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None) -> None:
     if isinstance(U := molecule.potential, EnginePotential) and options.backend == "cupy":
         raise InputError(f"{U.engine.name} runs on the CPU alone; use --backend numpy")
     budget = options.budget and int(options.budget)
-    announce(molecule, budget, options.machine)
+    announce(molecule, budget, options.machine, bool(options.one_way))
     run = molecule_run(
         options.out,
         molecule,

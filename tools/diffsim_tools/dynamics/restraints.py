@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from array_module import Array, module_of
-from descriptors import Dihedrals, Distances, describe, wrap
+from bias import Bias, Trainable
+from descriptors import Descriptor, Dihedrals, Distances, describe, wrap
 from potentials import Composed
 
 LIMIT = (
@@ -98,3 +99,21 @@ class IsomerRestraint(Composed):
         """Which dihedrals of each replica flipped in any of the (steps, replicas, dof) frames."""
         away = describe(self.descriptor, frames) - self.f.rest
         return (module_of(away).cos(away) < 0).any(axis=0)
+
+
+class RestrainedBias(Bias):
+    """A trainable bias with a fixed isomer restraint. Torques on a peptide's φ and ψ twist the bond
+    between them, so a bias that folds it in picoseconds needs the restraint wherever it runs."""
+
+    def __init__(self, f: Trainable, descriptor: Descriptor, restraint: IsomerRestraint) -> None:
+        super().__init__(f, descriptor)
+        self.restraint = restraint
+
+    def energy(self, x: Array) -> Array:
+        return super().energy(x) + self.restraint.energy(x)
+
+    def gradient(self, x: Array) -> Array:
+        return super().gradient(x) + self.restraint.gradient(x)
+
+    def hvp(self, x: Array, v: Array) -> Array:
+        return super().hvp(x, v) + self.restraint.hvp(x, v)

@@ -100,9 +100,9 @@ class GeneralisedBorn:
         t *= t  # in place here and below, so that the matrices stay in the cache
         squares = l + u
         squares *= span
-        log = xp.log2(l / u)  # the faster logarithm
-        log *= 2 * math.log(2)
+        log = xp.log(l / u)  # NumPy vectorises log2 and exp2 only for AVX-512
         log /= rr
+        log += log
         H = t - 1
         H *= squares
         H -= log
@@ -134,8 +134,8 @@ class GeneralisedBorn:
         rr, by_BB = r * r, inverse[:, :, None] * inverse[:, None]
         z = rr * by_BB
         z *= 0.25
-        e = z * (-1 / math.log(2))
-        module_of(r).exp2(e.clip(-52, 0, out=e), out=e)  # as in `GaussianGrid`
+        e = -z
+        module_of(r).exp(e.clip(-36, 0, out=e), out=e)  # denormal numbers are slow
         w = e / by_BB
         rr += w
         return rr, w, e, z

@@ -13,7 +13,7 @@ import numpy as np
 
 from bias import Bias, Network, PeriodicNetwork
 from descriptors import Dihedrals, Distances
-from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.dynamics.restraints import DistanceRestraint, RestrainedBias
 from diffsim_tools.dynamics.rmsd import DihedralsAndRmsd
 from diffsim_tools.engines.system_tables import KJ, NM
 from diffsim_tools.errors import InputError
@@ -52,7 +52,10 @@ class Source:
         """The atoms of each descriptor, and then of each distance that the restraint needs."""
         xi = self.descriptor
         if isinstance(xi, DihedralsAndRmsd):  # with pairs that link the RMSD's atoms
-            return xi.dihedrals.atoms.tolist() + [*itertools.pairwise(xi.rmsd.atoms.tolist())]
+            rows = xi.dihedrals.atoms.tolist() + [*itertools.pairwise(xi.rmsd.atoms.tolist())]
+            if isinstance(self.bias, RestrainedBias):
+                rows += self.bias.restraint.descriptor.atoms.tolist()
+            return rows
         restrained = self.restraint.descriptor.atoms.tolist() if self.restraint else []
         return xi.atoms.tolist() + restrained
 

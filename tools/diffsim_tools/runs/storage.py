@@ -12,7 +12,12 @@ from bias import Bias, GaussianGrid, Network, PeriodicNetwork
 from descriptors import Coordinates, Descriptor, Dihedrals, Distances
 from diffsim import Langevin, System, Well
 from diffsim_tools.case import MODELS, Case, PathSearch
-from diffsim_tools.dynamics.restraints import DistanceRestraint
+from diffsim_tools.dynamics.restraints import (
+    DistanceRestraint,
+    FlatBottomDihedrals,
+    IsomerRestraint,
+    RestrainedBias,
+)
 from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.molecule import Molecule
@@ -68,13 +73,21 @@ def describe_bias(bias: Bias) -> dict[str, Any]:
     else:
         shape = {"angles": f.angles, "count": f.count, "sigma": f.sigma}
         shape["hidden"] = f.mlp.sizes[1:-1]
-    return {"kind": type(f).__name__, "shape": shape, **_describe(bias.descriptor)}
+    meta = {"kind": type(f).__name__, "shape": shape, **_describe(bias.descriptor)}
+    if isinstance(bias, RestrainedBias):
+        rows, rest = bias.restraint.descriptor.atoms, bias.restraint.f.rest
+        meta["restraint"] = {"dihedrals": rows.tolist(), "rest": rest.tolist()}
+    return meta
 
 
 def bias_from(meta: dict[str, Any], theta: np.ndarray) -> Bias:
     f = BIASES[meta["kind"]](**meta["shape"])
     f.theta[:] = theta.reshape(f.theta.shape)
-    return Bias(f, _descriptor(meta))
+    if not (held := meta.get("restraint")):
+        return Bias(f, _descriptor(meta))
+    rigid = Dihedrals(held["dihedrals"], meta["atom_count"])
+    rest = np.array(held["rest"], float).reshape(len(rigid.atoms))
+    return RestrainedBias(f, _descriptor(meta), IsomerRestraint(FlatBottomDihedrals(rest), rigid))
 
 
 def digest(bias: Bias) -> str:

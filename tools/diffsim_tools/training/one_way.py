@@ -1,9 +1,10 @@
 """Path-loss training in one direction, for the gentlest bias that arrives in time.
 
-With no replicas coming back, nothing opposes a bias that grows. Two things take their place. The
-loss counts only the descriptors that are behind a schedule, and it counts what the bias costs:
+With no replicas coming back, nothing opposes a bias that grows. So the loss counts only the
+descriptors that are behind a schedule, and it counts what the bias costs: its squared force, and
+the work that it does, which heats the molecule. Over the frames x₀ … x_N of an epoch, Δt apart,
 
-    L = Σₖ lagₖ(x_N) + λ Σₙ ½ |∇f(ξₙ)|².
+    L = Σₖ lagₖ(x_N) + λ Σₙ ½ |∇f(ξₙ)|² + μ [B(x₀) − B(x_N)]/Δt.
 """
 
 import copy
@@ -12,41 +13,45 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adjoint import cost_of_bias, terms_of
-from array_module import Array, place, replicas_last, to_host
+from array_module import Array, module_of, place, replicas_last, to_host
+from bias import Bias
 from bookkeeping import Map, Outcome
-from descriptors import Descriptor, describe, difference
-from diffsim import Langevin, Settings, System, Well, adjoints, update
+from descriptors import describe, difference
+from diffsim import Langevin, Settings, System, adjoints, update
 from diffsim_tools.analysis.one_way import PathProfiles
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas, Seed, take
+from diffsim_tools.dynamics.multiple_time_step import with_slow_solvent
 from diffsim_tools.dynamics.propagator import Propagator
+from diffsim_tools.dynamics.restraints import RestrainedBias
 from diffsim_tools.dynamics.rmsd import Rmsd
-from diffsim_tools.engines.all_pairs import OfAllPairs
 from diffsim_tools.states import PRODUCT
 from diffsim_tools.training.attempts import Attempts
 from diffsim_tools.training.evaluation import Evaluation, trajectories
 from diffsim_tools.training.path_loss import Explored, Explorer, calls_of_a_product
 from diffsim_tools.training.recipe import Recipe, Training, _Tally
+from diffsim_tools.training.schedule import Schedule
 from langevin import KB
-from potentials import Harmonic, Potential, Sum
+from potentials import Harmonic
 
-PRICE = 0.01  # λ
-DUE = 0.7  # of the duration, by which the schedule reaches the product
+FORCE_PRICE, POWER_PRICE = 0.02, 0.03  # λ and μ, for kcal/mol, radians or Å, and ps
 FRAMES = 12  # of an epoch, that the partial adjoint goes through
 PASSES = 8  # of force matching over those frames
-LEAST_EPOCHS = 200
-STEP = 1.0
-ANNEALING = 50
+EPOCH = 2400  # force evaluations, if the budget has room for twice the least number of epochs
+LEAST_EPOCHS = 150  # since the bias goes on getting gentler after replicas arrive
+STEP = 1.0  # kT for each descriptor, by which the first epoch may change the bias
+ANNEALING = 50  # epochs after which that is halved
 
 
 def plan_one_way(
     dynamics: Langevin, duration: float, budget: int, size: int
 ) -> tuple[Recipe, Settings]:
-    steps = int(np.clip(duration / dynamics.time_step / 10, FRAMES, 200))
+    """For a bias on `size` descriptors. An epoch is a tenth of the `duration`, which is in fs."""
+    steps = 2 * int(np.clip(duration / dynamics.time_step / 20, FRAMES / 2, 100))  # even, for RESPA
     settings = Settings(
         steps=steps,
-        epochs=10 * LEAST_EPOCHS,
-        replicas=int(np.clip(budget / LEAST_EPOCHS / steps / 1.5, 4, 32)),
+        epochs=20 * LEAST_EPOCHS,
+        replicas=int(np.clip(min(EPOCH, budget / LEAST_EPOCHS / 2) / steps, 4, 32)),
         window=steps,
         delta_tau=0.5,
         batch=32,
@@ -57,51 +62,34 @@ def plan_one_way(
     return Recipe(dynamics, duration, budget, in_abf=False), settings
 
 
-class Schedule:
-    """How far each descriptor may be from the product: at first as far as the reactant is, and when
-    it is `DUE` by the product's standard deviation σ."""
+def terms(
+    system: System,
+    bias: Bias,
+    frames: Array,
+    dL_dxi: Array,
+    prices: tuple[float, float],
+    settings: Settings,
+) -> tuple[Array, Array]:
+    """The rows (ξ, v) of Eq. 12 for the frames x₀ … x_N, given the gradient of the lag at ξ_N.
 
-    def __init__(
-        self, descriptor: Descriptor, wells: tuple[Well, Well], target: Array, masses: Array
-    ) -> None:
-        self.descriptor = descriptor
-        start, end = (descriptor.at(well.frames).value for well in wells)
-        self.mean = descriptor.at(target[None]).value[0]
-        self.gap = np.sqrt((difference(descriptor, start, self.mean) ** 2).mean(axis=0))
-        self.sigma = np.sqrt((difference(descriptor, end, self.mean) ** 2).mean(axis=0))
-        J = descriptor.at(wells[0].frames[[0] * len(self.mean)]).pull(np.eye(len(self.mean)))
-        self.inertia = 1 / (J * J / masses).sum(axis=1)
+    The work W = B(x₀) − B(x_N) depends on θ in two ways. The last frame moves, so −∇B(x_N) joins
+    the gradient that the adjoint starts from. And on a fixed path W = −∫ ∇f·dξ. By the trapezoidal
+    rule, each frame has a row with v = −dξ, for half the step before it and half the step after.
+    """
+    (force_price, work_price), xp = prices, module_of(frames)
+    before, end = frames[:-1].reshape(-1, frames.shape[2]), bias.descriptor.at(frames[-1])
+    dC_dx, slope = cost_of_bias(bias, before)
+    dL_dx = replicas_last(end.pull(dL_dxi - work_price * bias.f.gradient(end.value)))
+    running = force_price * dC_dx.reshape(frames[:-1].shape)
+    a = adjoints(system, frames[:-1], dL_dx, settings, running)
+    xi, v = terms_of(bias.descriptor, before, a.reshape(before.shape), system.dynamics.dt)
 
-    def lag(self, xi: Array, elapsed: Array) -> Array:
-        """How far ξ is beyond that, with its sign, after a share `elapsed` of the duration."""
-        d, left = difference(self.descriptor, xi, self.mean), (1 - elapsed / DUE).clip(0)
-        allowed = self.sigma + left[:, None] * (self.gap - self.sigma)
-        return d - d.clip(-allowed, allowed)
-
-    def gradient(self, lag: Array) -> Array:
-        """∂L/∂ξ of Huber's loss, which is quadratic up to a lag of σ and then linear. A kick moves
-        a descriptor in inverse proportion to its inertia, so with that weight all count alike."""
-        return self.inertia * (lag / self.sigma).clip(-1, 1)
-
-
-class EverySecondStep(Sum):
-    """A slow force, applied as an impulse of twice the size at every second step (r-RESPA:
-    Tuckerman, Berne and Martyna, 1992). The adjoint leaves out its small Hessian."""
-
-    calls = 0
-
-    def gradient(self, x: Array) -> Array:
-        self.calls += 1
-        return 2 * super().gradient(x) if self.calls % 2 else 0
-
-    def hvp(self, x: Array, v: Array) -> Array:
-        return 0
-
-
-def with_slow_solvent(U: Potential) -> Potential:
-    if not (isinstance(U, Sum) and any(isinstance(term, OfAllPairs) for term in U.terms)):
-        return U
-    return Sum(*(EverySecondStep(t) if isinstance(t, OfAllPairs) else t for t in U.terms))
+    xi, v = xp.concatenate([xi, end.value]), xp.concatenate([v + force_price * slope, 0 * dL_dxi])
+    replicas = frames.shape[1]
+    half_step = difference(bias.descriptor, xi[replicas:], xi[:-replicas]) / 2
+    v[replicas:] -= work_price * half_step
+    v[:-replicas] -= work_price * half_step
+    return xi, v
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,23 +108,22 @@ class OneWayExplorer(Explorer):
         lag = schedule.lag(end.value, elapsed)
 
         stride = 1 if settings.exact else max(settings.steps // FRAMES, 1)
-        frames = replicas_last(frames[:-1][::-stride][::-1])
-        flat, dt = frames.reshape(-1, frames.shape[2]), system.dynamics.dt
+        frames, dt = replicas_last(frames[::-stride][::-1]), system.dynamics.dt
+        # To the size at which a unit of `gradient` gives a row v of about 1, under either adjoint.
         scale = dt * dt * (len(frames) / 2 if settings.exact else settings.delta_tau)
-        dC_dx, slope = cost_of_bias(bias, flat)
         if not (calls := calls_of_a_product(system)):
             system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
-        dL_dx = replicas_last(end.pull(schedule.gradient(lag) / scale))
-        a = adjoints(system, frames, dL_dx, settings, PRICE * dC_dx.reshape(frames.shape))
-        xi, v = terms_of(bias.descriptor, flat, a.reshape(flat.shape), dt)
+        interval = stride * system.dynamics.time_step / 1000  # ps
+        prices = FORCE_PRICE, POWER_PRICE / interval
+        xi, v = terms(system, bias, frames, schedule.gradient(lag) / scale, prices, settings)
         return Explored(
             replicas=Replicas(to_host(propagator.x), to_host(propagator.p), replicas.goal),
             arrived=to_host(arrived),
             lost=to_host(propagator.lost),
             distance=np.linalg.norm(to_host(lag), axis=1),
             xi=to_host(xi),
-            v=to_host(v + PRICE * slope),
-            evaluations=propagator.evaluations + calls * len(flat),
+            v=to_host(v),
+            evaluations=propagator.evaluations + calls * (len(xi) - len(lag)),
         )
 
 
@@ -146,14 +133,14 @@ class OneWayTraining(Training):
         count, epochs = settings.replicas, self._deadline() / settings.steps
         attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, count)
         latest.f.theta[:] = attempts.theta
-        system = self.case.restrained(recipe.dynamics)
+        system = replace(self.case.system, dynamics=recipe.dynamics)
+        if not isinstance(latest, RestrainedBias):
+            system = self.case.restrained(recipe.dynamics)
         explorer = OneWayExplorer(
             replace(system, potential=with_slow_solvent(system.potential)),
             latest,
             settings,
-            schedule=Schedule(
-                latest.descriptor, system.wells, self.case.target, recipe.dynamics.masses
-            ),
+            schedule=Schedule(self.case, latest.descriptor, recipe.dynamics.masses),
             elapsed=(attempts.age + 1) / epochs,
         )
         fresh = Replicas.start(system, count, (*self._seed(), 0, 1), one_way=True)

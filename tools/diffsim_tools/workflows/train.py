@@ -14,6 +14,7 @@ from bias import Bias, Network, PeriodicNetwork
 from bookkeeping import Progress
 from descriptors import Dihedrals
 from diffsim_tools.case import Case
+from diffsim_tools.dynamics.restraints import RestrainedBias
 from diffsim_tools.dynamics.rmsd import Additive, DihedralsAndRmsd, Rmsd
 from diffsim_tools.dynamics.time_step import slowest_period, with_longest_step
 from diffsim_tools.errors import InputError
@@ -32,15 +33,16 @@ from diffsim_tools.workflows.run import OtherInputs, Run
 
 DEADLINE = 0.85  # of the evaluation's duration, to leave a margin
 ONE_WAY_FRICTION = 1.0  # 1/ps: the bath must carry off the work of the bias
+ONE_WAY_BUDGET = 800_000  # the least default for conformers, since a protein needs no fewer
 HMR_MASS = 2.0  # g/mol that hydrogen mass repartitioning moves to each hydrogen, in training
 
 log = logging.getLogger(__name__)
 
 
-def announce(molecule: Molecule, budget: int | None, machine: Machine) -> None:
+def announce(molecule: Molecule, budget: int | None, machine: Machine, one_way: bool) -> None:
     """Log how long expensive forces will take, before any of that time is spent."""
     if molecule.engine and effort_for(molecule).budget < BUDGET:  # else overheads take the time
-        effort, workers = _effort(molecule, budget), machine.count(2)
+        effort, workers = _effort(molecule, budget, one_way), machine.count(2)
         log.info(
             f"At about {molecule.engine.cost:,.0f} µs a force, the budget is {effort.budget:.1e} "
             f"evaluations. Expect up to {minutes(molecule, effort, workers)} min on "
@@ -48,9 +50,9 @@ def announce(molecule: Molecule, budget: int | None, machine: Machine) -> None:
         )
 
 
-def _effort(molecule: Molecule, budget: int | None) -> Effort:
-    effort = effort_for(molecule)
-    return effort._replace(budget=budget or effort.budget)
+def _effort(molecule: Molecule, budget: int | None, one_way: bool) -> Effort:
+    effort, least = effort_for(molecule), ONE_WAY_BUDGET * (one_way and not molecule.reactive)
+    return effort._replace(budget=budget or max(effort.budget, least))
 
 
 def repartitioned(molecule: Molecule) -> np.ndarray:
@@ -68,7 +70,8 @@ def repartitioned(molecule: Molecule) -> np.ndarray:
 def untrained_bias(case: Case, seed: int, dihedrals: Dihedrals | None = None) -> Bias:
     if dihedrals and isinstance(rmsd := case.descriptor, Rmsd):
         f = Additive(len(dihedrals.atoms), float(case.system.wells[0].mean[0]), seed)
-        return Bias(f, DihedralsAndRmsd(dihedrals, rmsd))
+        both, restraint = DihedralsAndRmsd(dihedrals, rmsd), case.isomer_restraint
+        return RestrainedBias(f, both, restraint) if restraint else Bias(f, both)
     if case.descriptor.periodic:
         return Bias(
             PeriodicNetwork(len(case.labels), 16, math.pi / 8, (48, 48), seed), case.descriptor
@@ -146,7 +149,8 @@ def new_run(
 ) -> Run:
     """Where the case's descriptor is an RMSD, the bias is on the `dihedrals` too."""
     assert case.molecule is not None
-    effort, system, on_path = _effort(case.molecule, budget), case.system, bool(case.search.over)
+    effort = _effort(case.molecule, budget, case.one_way)
+    system, on_path = case.system, bool(case.search.over)
     dynamics = with_longest_step(system, repartitioned(case.molecule).repeat(3))
     bias, duration = untrained_bias(case, seed, dihedrals), case.steps * system.dynamics.time_step
     if case.one_way:
