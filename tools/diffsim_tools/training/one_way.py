@@ -23,7 +23,6 @@ from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import Replicas, Seed, take
 from diffsim_tools.dynamics.multiple_time_step import with_slow_solvent
 from diffsim_tools.dynamics.propagator import Propagator
-from diffsim_tools.dynamics.restraints import RestrainedBias
 from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.states import PRODUCT
 from diffsim_tools.training.attempts import Attempts
@@ -129,13 +128,13 @@ class OneWayExplorer(Explorer):
 
 class OneWayTraining(Training):
     def step(self, map: Map) -> None:
-        recipe, settings, latest = self.state, self.settings, copy.deepcopy(self.bias)
+        # Any restraint of the bias is left to the force field, which measures its dihedrals anyway.
+        latest = Bias(copy.deepcopy(self.bias.f), self.bias.descriptor)
+        recipe, settings = self.state, self.settings
         count, epochs = settings.replicas, self._deadline() / settings.steps
         attempts = recipe.attempts or Attempts.begin(self.bias.f.theta, count)
         latest.f.theta[:] = attempts.theta
-        system = replace(self.case.system, dynamics=recipe.dynamics)
-        if not isinstance(latest, RestrainedBias):
-            system = self.case.restrained(recipe.dynamics)
+        system = self.case.restrained(recipe.dynamics)
         explorer = OneWayExplorer(
             replace(system, potential=with_slow_solvent(system.potential)),
             latest,
