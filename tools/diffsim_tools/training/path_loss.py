@@ -173,8 +173,7 @@ class Explorer:
         frames = replicas_last(loss.frames[:-1, missed][xp.asarray(back)])
         dL_dx = place(weights, xp)[missed][:, None] * loss.gradient(missed)
         a = adjoints(system, frames, replicas_last(dL_dx), settings)
-        # The further back, the more of the adjoint is noise, which bends the bias all over.
-        a *= xp.asarray(np.linspace(0, 1, len(a)))[:, None, None]
+        a *= xp.asarray(fading(len(a)))[:, None, None]
         # A window that reaches back past the start of the epoch has no frames there.
         real = xp.asarray(back)[:, None] + loss.step[missed] >= 0
         return *terms_of(descriptor, frames[real], a[real], system.dynamics.dt), calls * real.size
@@ -183,6 +182,12 @@ class Explorer:
 def backward_steps(window: int) -> np.ndarray:
     """The frames of a window that the adjoint goes through, counted from its end."""
     return np.arange(-1, -window - 1, -EVERY)[::-1]
+
+
+def fading(frames: int) -> np.ndarray:
+    """The weight of each frame's adjoint. The further back, the more of it is noise, which bends
+    the bias all over."""
+    return np.linspace(0, 1, frames)
 
 
 def calls_of_a_product(system: System) -> int:

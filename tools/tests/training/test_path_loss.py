@@ -1,15 +1,17 @@
 """Path-loss training: its loss, its gradients and its count of attempts."""
 
 import numpy as np
+import pytest
 from helpers import periodic_bias, ring_system
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bias import Bias, Network
+from bias import Bias, Network, PeriodicNetwork
 from descriptors import difference
-from diffsim import Settings
+from diffsim import Langevin, Settings, System
 from diffsim_tools.checks import central_difference
 from diffsim_tools.dynamics.blocks import Replicas
 from diffsim_tools.states import States
+from diffsim_tools.training import path_loss
 from diffsim_tools.training.attempts import Attempts, decay
 from diffsim_tools.training.path_loss import Approach, Explored, Explorer
 from wells import Trail
@@ -35,6 +37,32 @@ def test_the_closest_approach_and_its_gradient(alanine_wells):
     size = np.linalg.norm(np.einsum("rij,rj->ri", loss.M, offset(x)), axis=1) / L(x)
     along = (loss.gradient(~loss.arrived) * v).sum(axis=1)
     assert_allclose(size * along, central_difference(lambda h: L(x + h * v)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("hessian", [True, False])
+def test_the_recipes_gradient_points_where_that_of_eq_15_does(
+    hessian, alanine, alanine_wells, monkeypatch
+):
+    """On the same trajectories: thinned and faded, and also without the Hessian, as under a
+    calculator, beside the partial adjoint through every frame."""
+    dynamics = Langevin(alanine.masses.repeat(3), 300, 0.1, time_step=1)
+    system = System(alanine.potential, dynamics, alanine_wells)
+    bias = Bias(
+        PeriodicNetwork(len(alanine_wells[0].mean), 16, 0.4, [16]), alanine_wells[0].descriptor
+    )
+    explorer = Explorer(system, bias, Settings(300, 1, 16, window=150, delta_tau=0.5), np.ones(16))
+
+    def direction():
+        explored = explorer.explore(Replicas.start(system, 16, (0,)), (0,), map)
+        gradient = bias.f.parameter_gradient(explored.xi, explored.v)
+        return gradient / np.linalg.norm(gradient)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(path_loss, "calls_of_a_product", lambda system: int(hessian))
+        ours = direction()
+    monkeypatch.setattr(path_loss, "EVERY", 1)
+    monkeypatch.setattr(path_loss, "fading", np.ones)
+    assert ours @ direction() > 0.9
 
 
 def test_the_decay_is_a_small_step_towards_less_force():

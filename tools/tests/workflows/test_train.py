@@ -83,7 +83,7 @@ def test_a_spent_budget_is_said_and_can_be_raised(pair, tmp_path, capsys, no_fig
     command = "train", *pair, "--out", tmp_path, *QUICK[2:]
     diffsim(*command, "--budget", 20_000)
     out, first = capsys.readouterr().out, history(tmp_path)
-    assert "fell short" in out and "over a saddle" in out
+    assert "fell short" in out and "over a transition state" in out
     diffsim(*shlex.split(re.findall(r"(?m)^ +diffsim (train .*)", out)[0]))
     assert len(history(tmp_path)) > len(first) and history(tmp_path)[: len(first)] == first
 
