@@ -10,7 +10,7 @@ through the kick −dt ∇B(xₙ, θ), so Eq. 12 becomes
 
     ∂L/∂θ = −dt Σₙ ∂/∂θ [aₙ·∇B(xₙ, θ)].
 
-Ours: a loss may also have a term for each frame. Its gradients in x are given as `running`.
+Ours, for the toolkit: a loss may have a term for each frame, whose gradients in x are `running`.
 """
 
 import numpy as np
@@ -50,7 +50,7 @@ def partial_adjoints(
     """Eq. 15: the gradient when xₙ₊₁ = detach(xₙ) + Δτ pₙ₊₁/m (Eq. 14).
 
     This is the recursion above with a_x forgotten after one step, so it does not ring.
-    Δτ is in the units of `dynamics.dt`; the paper takes Δτ = dt.
+    Δτ is a time. The paper takes one step, which is `dynamics.dt`.
     """
     dt, c, m = dynamics.dt, dynamics.decay, dynamics.masses
     adjoints = module_of(frames).empty_like(frames)
@@ -74,7 +74,7 @@ def terms_of(descriptor: Descriptor, frames: Array, a: Array, dt: float) -> tupl
 
 
 def cost_of_bias(bias: Bias, x: Array) -> tuple[Array, Array]:
-    """Ours: the derivatives of the cost C = ½ |∇f(ξ(x), θ)|², the bias's squared force at a frame.
+    """Ours, for the toolkit: the derivatives of C = ½ |∇f(ξ(x), θ)|², the bias's squared force.
 
     θ changes C in two ways. It moves the frame, and ∂C/∂x = Jᵀ ∇²f ∇f goes into the adjoint. And at
     a fixed frame ∂C/∂θ = ∇f · ∂∇f/∂θ, which is a row of Eq. 12 with v = ∇f. Returns ∂C/∂x and v.

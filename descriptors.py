@@ -246,7 +246,7 @@ class Angles(Internal):
 class Dihedrals(Internal):
     geometry = _Dihedral
     periodic = True
-    symmetry: Array = None  # ours: how often each repeats in a turn, such as 2 for a phenyl
+    symmetry: Array = None  # for the toolkit: how often each repeats in a turn, as 2 for a phenyl
 
 
 def _cross(a: Array, b: Array) -> Array:

@@ -53,10 +53,10 @@ def explore(system: System, bias: Bias, settings: Settings, block: Block) -> Out
     descriptor = place(bias.descriptor, get_module(settings.backend))
     for loss, weight in (forward, 1.0), (start, settings.start_weight):
         if weight and loss.missed.any():
-            frames, real = loss.window(), loss.after_launch()
+            frames, kept = loss.window(), loss.after_launch()
             a = adjoints(system, frames, loss.gradient(), settings)  # 4. Go back in time (Eq. 15)
-            terms.append(terms_of(descriptor, frames[real], a[real], weight * system.dynamics.dt))
-            hvps += real.size
+            terms.append(terms_of(descriptor, frames[kept], a[kept], weight * system.dynamics.dt))
+            hvps += kept.size
     return Outcome.of(visits, [forward, start], terms, hvps)
 
 

@@ -25,7 +25,8 @@ class VAE:
     def loss(self, frames: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The negative evidence lower bound, and its gradients for the encoder and the decoder.
 
-        With z = μ + e^(ℓ/2) noise, it is |decode(z) − x|²/2s² + ½(μ² + e^ℓ − ℓ − 1) a frame.
+        With z = μ + e^(ℓ/2) noise, it is |decode(z) − x|²/2s² + ½(μ² + e^ℓ − ℓ − 1) a frame,
+        where s² is `variance`.
         """
         x, n = ((frames - self.centre) / self.scale).T, len(frames)
         encoded = self.encoder.forward(x)

@@ -139,9 +139,10 @@ def draw_training(history: list[dict[str, float]], unit: str, power: int) -> Fig
     figure, (left, right) = panels(2)
     epochs = range(1, len(history) + 1)
     for name in "forward", "start":
-        left.plot(epochs, [row[f"loss_{name}"] for row in history], ".-", label=f"{name} loss")
-    for name in "forward", "backward":
-        right.plot(epochs, [100 * row[f"success_{name}"] for row in history], ".-", label=name)
+        if any(loss := [row[f"loss_{name}"] for row in history]):  # else it was never measured
+            left.plot(epochs, loss, ".-", label=f"{name} loss")
+    for name, label in ("forward", "reactant → product"), ("backward", "product → reactant"):
+        right.plot(epochs, [100 * row[f"success_{name}"] for row in history], ".-", label=label)
     left.set(xlabel="epoch", ylabel=f"mean loss ({unit}{'²' * (power - 1)})", ylim=(0, None))
     right.set(xlabel="epoch", ylabel="success in training (%)", ylim=(-2, 102))
     left.legend()

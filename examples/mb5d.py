@@ -12,8 +12,7 @@ STEPS = 20_000  # the paper's trajectory, on which success is judged
 PLANE = helpers.Plane((0, 2), ("x₁ (Å)", "x₃ (Å)"))
 
 PAPER = Settings.paper(STEPS, epochs=66)
-# So light a particle swings in 60 steps. The partial adjoint does not swing with it, and so
-# points the right way for only a quarter of that: hence the short window.
+# So light a particle swings fast, and needs a short window: see the guide.
 OURS = Settings(steps=5000, epochs=50, window=15, forward_after=2000, start_after=2000)
 
 

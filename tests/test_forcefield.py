@@ -62,6 +62,6 @@ def test_float32_holds_its_temperature(alanine, alanine_wells):
     assert_allclose(np.mean(temperatures[10:]), 300, rtol=0.05)
 
 
-def test_wells_are_where_the_paper_has_them(alanine_wells):
+def test_the_wells_are_beta_and_c7ax(alanine_wells):
     means = np.array([well.mean[:2] for well in alanine_wells])
     assert np.abs(wrap(means - [(-2.2, 2.2), (1.3, -0.95)])).max() < 0.7
