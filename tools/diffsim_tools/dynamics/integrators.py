@@ -24,7 +24,7 @@ OWN = 1 / 16  # m, over the most that the w give one atom. Any less, and collisi
 
 
 @dataclass(frozen=True)
-class Middle(Langevin):
+class Baoab(Langevin):
     """Eq. 3 with the friction and the noise in the middle of the move: BAOAB (Leimkuhler and
     Matthews, 2013). A long step leaves the spread of positions in a stiff bond exactly as it is.
 
@@ -55,12 +55,12 @@ def inverse_root_mass(H: np.ndarray) -> np.ndarray:
     return S * PHASE / (STEP * highest_frequency(H, np.kron(S, np.eye(3))))  # ω grows as S does
 
 
-def for_sampling(system: System, temperature: float, molecule: bool) -> Middle:
+def for_sampling(system: System, temperature: float, molecule: bool) -> Baoab:
     """A molecule gets masses that suit its stiffness and a long step. Friction acts over some
     hundred steps."""
     own = system.dynamics
     if not molecule:
         friction = float(np.clip(own.friction * own.time_step, 4, 20)) / own.time_step
-        return Middle(own.masses, temperature, friction, None, own.time_step)
+        return Baoab(own.masses, temperature, friction, None, own.time_step)
     ones, S = np.ones(len(own.masses)), inverse_root_mass(well_hessians(system))
-    return Middle(ones, temperature, max(own.friction, 3), None, STEP, S)
+    return Baoab(ones, temperature, max(own.friction, 3), None, STEP, S)

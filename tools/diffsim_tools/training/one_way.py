@@ -27,7 +27,7 @@ from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.states import PRODUCT
 from diffsim_tools.training.attempts import Attempts
 from diffsim_tools.training.evaluation import Evaluation, trajectories
-from diffsim_tools.training.path_loss import Explored, Explorer, calls_of_a_product
+from diffsim_tools.training.path_loss import Explored, Explorer, hvp_cost
 from diffsim_tools.training.recipe import Recipe, Training, _Tally
 from diffsim_tools.training.schedule import Schedule
 from langevin import KB
@@ -110,7 +110,7 @@ class OneWayExplorer(Explorer):
         frames, dt = replicas_last(frames[::-stride][::-1]), system.dynamics.dt
         # To the size at which a unit of `gradient` gives a row v of about 1, under either adjoint.
         scale = dt * dt * (len(frames) / 2 if settings.exact else settings.delta_tau)
-        if not (calls := calls_of_a_product(system)):
+        if not (calls := hvp_cost(system)):
             system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
         interval = stride * system.dynamics.time_step / 1000  # ps
         prices = FORCE_PRICE, POWER_PRICE / interval

@@ -21,6 +21,7 @@ from wells import Trail
 
 LOOK_EVERY = 50  # steps; it must divide a stretch, for the sake of `Trail`
 EVERY = 3  # steps between the frames of an adjoint. Those between would say nearly the same.
+LOCATE = 10  # steps between searches for a replica's nearest point on a path
 LEAST_WEIGHT = 0.2  # on a path: of a replica still in its well. One at its goal has 1 more.
 
 
@@ -62,7 +63,8 @@ class Approach:
         """How far each frame is from the goal, as (replicas, frames)."""
         mean, M, left = self.mean, self.M, module_of(xi).zeros(1, xi.dtype)
         if self.path:
-            at = self.goal, self.path.nearest(xi)
+            # The search over all points would take most of an epoch, and its answer changes slowly.
+            at = self.goal, self.path.nearest(xi[::LOCATE]).repeat(LOCATE, axis=0)[: len(xi)]
             mean, M, left = (
                 self.path.ahead[at],
                 self.states.precisions[self.goal],
@@ -167,7 +169,7 @@ class Explorer:
         if weights is None or not missed.any():
             none = descriptor.at(loss.frames[0]).value[:0]
             return none, none, 0
-        if not (calls := calls_of_a_product(system)):
+        if not (calls := hvp_cost(system)):
             system = System(place(Harmonic(0, 0), xp), system.dynamics, system.wells)
         back = backward_steps(settings.window)
         frames = replicas_last(loss.frames[:-1, missed][xp.asarray(back)])
@@ -190,7 +192,7 @@ def fading(frames: int) -> np.ndarray:
     return np.linspace(0, 1, frames)
 
 
-def calls_of_a_product(system: System) -> int:
+def hvp_cost(system: System) -> int:
     """The force evaluations in one Hessian-vector product. Where forces can fail, one failure would
     spoil a whole window, so the adjoint takes the Hessian as zero, and makes none."""
     return 0 if is_fallible(system.potential) else 2 if engine_in(system.potential) else 1

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from array_module import Array
+from array_module import Array, module_of
 from descriptors import wrap
 from diffsim import Well
 from diffsim_tools.case import Case
@@ -57,7 +57,7 @@ class PathRestraint:
         return wrap(self.repeats * (a - b)) / self.repeats if self.periodic else a - b
 
     def _squared(self, d: Array) -> Array:
-        return ((d @ self.whitening) ** 2).sum(axis=-1)
+        return module_of(d).einsum("...i,...i", white := d @ self.whitening, white)
 
     def _spaced(self, xi: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
         """Points close together on the lines between the ξ, each with the row of the nearer."""

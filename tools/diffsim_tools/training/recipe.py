@@ -24,7 +24,7 @@ from diffsim_tools.setup.effort import BUDGET
 from diffsim_tools.states import PRODUCT, REACTANT, States
 from diffsim_tools.training.abf import Abf, AbfState
 from diffsim_tools.training.attempts import Attempts, descend
-from diffsim_tools.training.path_loss import Explored, Explorer, backward_steps, calls_of_a_product
+from diffsim_tools.training.path_loss import Explored, Explorer, backward_steps, hvp_cost
 from diffsim_tools.training.path_restraint import PathRestraint, path_restraint_of
 from diffsim_tools.training.walkers import Walk
 from langevin import KB
@@ -53,13 +53,14 @@ class Recipe:
 
 
 def plan(
-    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET, on_path: bool = False
+    dynamics: Langevin, period: float, deadline: float, budget: int = BUDGET, path_steps: int = 0
 ) -> tuple[Recipe, Settings]:
-    """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget."""
-    kT, longest = KB * dynamics.temperature, int(deadline / dynamics.time_step)
-    cuts = 5  # epochs in an attempt
-    if on_path:  # A long window reaches back over the saddle. A short one allows more updates.
-        period, cuts = min(period, deadline / 15), 10
+    """Choose the rest from the training `dynamics`, the wells' slowest `period` and the budget.
+    Along a path with that many rare steps, epochs and windows are as long as for one of them."""
+    kT, each = KB * dynamics.temperature, deadline / max(path_steps, 1)
+    longest, cuts = int(each / dynamics.time_step), 5  # epochs in an attempt
+    if path_steps:  # A long window reaches back over the saddle. A short one allows more updates.
+        period, cuts = min(period, each / 15), 10
     # Over half a period. A stiff well needs more, since replicas are slower once it is filled.
     window = int(np.clip(0.65 * period / dynamics.time_step, longest // 40 + 1, longest // 7 + 1))
     replicas = 2 * int(np.clip(budget / 100_000, 8, 16))
@@ -128,7 +129,7 @@ class Training:
             return 0
         if recipe.in_abf:
             return ROUNDS * self._abf.cost(recipe.flattening or self._abf.start(settings.replicas))
-        calls = calls_of_a_product(self.case.system)
+        calls = hvp_cost(self.case.system)
         return settings.replicas * (settings.steps + calls * len(backward_steps(settings.window)))
 
     def step(self, map: Map) -> None:
@@ -197,7 +198,9 @@ class Training:
         latest.f.theta[:] = attempts.theta
         replicas = attempts.carried_on(self._fresh(settings.replicas))
         goal = replicas.goal
-        weights = attempts.replica_weights(goal) if self._path else attempts.weights[goal]
+        weights = attempts.weights[goal]
+        if self._path:
+            weights = attempts.replica_weights(goal, self._levels(latest))
         explorer = Explorer(
             self.case.restrained(recipe.dynamics), latest, settings, weights, self._path
         )
@@ -211,8 +214,18 @@ class Training:
         count = sum(not (row["levelling"] or row["test"]) for row in self.progress.history)
         self.bias.f.theta[:] += 4 / (count + 4) * (latest.f.theta - self.bias.f.theta)
         self._record(_Tally.of(explored), recipe.attempts.success, change)
-        wait = 2 * PATIENCE if self._path else PATIENCE  # along a path, epochs are half as long
+        wait = (
+            PATIENCE * max(round(self._deadline() / settings.steps / 5), 1)
+            if self._path
+            else PATIENCE
+        )
         recipe.stuck = (count + 1) % wait == 0 and is_stuck(self.progress.history[-wait:])
+
+    def _levels(self, bias: Bias) -> np.ndarray:
+        """The energy of each well under the bias, in kT."""
+        system, ends = self.case.system, self.case.search.paths[0].energies[[0, -1]]
+        B = [bias.energy(well.frames[:200].astype(float)).mean() for well in system.wells]
+        return (ends + B) / (KB * system.dynamics.temperature)
 
     def _test(self, map: Map) -> None:
         """Give fresh replicas the whole deadline, under the bias as it would be handed over."""

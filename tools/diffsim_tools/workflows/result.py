@@ -52,17 +52,19 @@ def evaluation_settings(
 
 def evaluate_run(run: Run, settings: Settings, map: Map) -> Result:
     """Run fresh replicas without the bias and with it, and write some transitions."""
-    case, fewer, until = run.case, settings, None
+    case, fewer, until, expensive = run.case, settings, None, False
     if case.molecule:  # whose forces cost more. Few unbiased replicas show that the event is rare.
-        until = "arrived" if effort_for(case.molecule).until_arrival else "returned"
+        expensive = effort_for(case.molecule).until_arrival
+        several = case.search.rare_steps(KB * case.system.dynamics.temperature) > 1
+        until = "arrived" if expensive or several else "returned"
         share = 10 if until == "arrived" else 4
         fewer = replace(settings, replicas=max(settings.replicas // share, 2))
     unbiased = evaluate(case, None, fewer, map)
     if case.one_way:
         return _one_way_result(run, settings, unbiased, evaluate(case, run.bias, settings, map))
     biased = evaluate(case, run.bias, settings, map, until)
-    if until == "returned" and np.mean([side.unphysical.mean() for side in biased]) > 0.01:
-        # More may flip after their round trips, so now all must run to the end.
+    if until and not expensive and np.mean([side.unphysical.mean() for side in biased]) > 0.01:
+        # More may flip after they were stopped, so now all must run to the end.
         biased = evaluate(case, run.bias, settings, map)
     write_transitions(run.folder, case, biased)
     summary = _summary(run, settings, unbiased, biased)

@@ -30,6 +30,7 @@ from diffsim_tools.training.one_way import plan_one_way
 from diffsim_tools.training.recipe import plan
 from diffsim_tools.workflows.checkpoint import Checkpoint
 from diffsim_tools.workflows.run import OtherInputs, Run
+from langevin import KB
 
 DEADLINE = 0.85  # of the evaluation's duration, to leave a margin
 ONE_WAY_FRICTION = 1.0  # 1/ps: the bath must carry off the work of the bias
@@ -158,7 +159,8 @@ def new_run(
         recipe, settings = plan_one_way(dynamics, duration, effort.budget, size)
     else:
         period = max(slowest_period(well, dynamics, molecule=True) for well in system.wells)
-        recipe, settings = plan(dynamics, period, DEADLINE * duration, effort.budget, on_path)
+        steps = on_path * case.search.rare_steps(KB * dynamics.temperature)
+        recipe, settings = plan(dynamics, period, DEADLINE * duration, effort.budget, steps)
     settings = replace(settings, seed=seed, block=effort.block)
     if case.distance_restraint and on_path:  # a reacting atom crosses in one flight, which kT stops
         settings = replace(settings, bias_step=settings.bias_step / 2)

@@ -4,14 +4,14 @@ import numpy as np
 from helpers import FIXTURES
 from numpy.testing import assert_allclose
 
-from diffsim_tools.dynamics.integrators import PHASE, Middle, for_sampling
+from diffsim_tools.dynamics.integrators import PHASE, Baoab, for_sampling
 from diffsim_tools.runs.storage import load_case
 from langevin import KB, TIME_UNIT
 from potentials import Harmonic
 
 
 def test_a_long_step_keeps_the_spread_of_a_stiff_spring():
-    U, dynamics = Harmonic([1.0], [0.0]), Middle(np.ones(1), 300, 3, time_step=1.5 * TIME_UNIT)
+    U, dynamics = Harmonic([1.0], [0.0]), Baoab(np.ones(1), 300, 3, time_step=1.5 * TIME_UNIT)
     x, rng = np.zeros((2000, 1)), np.random.default_rng(0)
     frames, _ = dynamics.run(U, x, x, 150, rng)
     assert_allclose(frames[50:].var(), KB * 300, rtol=0.02)
@@ -19,7 +19,7 @@ def test_a_long_step_keeps_the_spread_of_a_stiff_spring():
 
 def test_masses_that_couple_two_atoms_leave_their_positions_independent():
     k, S = np.array([1.0, 2, 3, 4, 2, 1]), np.array([[1, 0.6], [0.6, 0.8]])
-    dynamics = Middle(np.ones(6), 300, 10, time_step=0.5 * TIME_UNIT, S=S)
+    dynamics = Baoab(np.ones(6), 300, 10, time_step=0.5 * TIME_UNIT, S=S)
     x, rng = np.zeros((1000, 6)), np.random.default_rng(0)
     frames, _ = dynamics.run(Harmonic(k, np.zeros(6)), x, x, 400, rng)
     scaled = frames[200:].reshape(-1, 6) * np.sqrt(k / (KB * 300))

@@ -8,7 +8,7 @@ from array_module import place
 from bias import Bias, Network
 from descriptors import Angles, Dihedrals, Distances
 from diffsim_tools.checks import central_difference
-from diffsim_tools.dynamics.integrators import Middle
+from diffsim_tools.dynamics.integrators import Baoab
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.training.least_force import (
     ForceSamples,
@@ -57,7 +57,7 @@ def test_the_geometric_term_cancels_the_mean_force_of_free_turns():
     chain = [list(range(n, n + size)) for size in (2, 3, 4) for n in range(6 - size)]
     bonds, angles, turns = Distances(chain[:4], 5), Angles(chain[4:7], 5), Dihedrals(chain[7:], 5)
     U = Sum(Composed(Harmonic(40, 1.5), bonds), Composed(Harmonic(20, 2.0), angles))
-    bath = place(Middle(np.ones(15), kT / KB, 30.0, time_step=4.0), np)
+    bath = place(Baoab(np.ones(15), kT / KB, 30.0, time_step=4.0), np)
     x = np.tile([0, 0, 0, 1.5, 0, 0, 2.1, 1.3, 0, 3.6, 1.3, 0, 4.2, 2.6, 0], (200, 1))
     mover = Propagator(place(U, np), bath, x + rng.normal(0, 0.05, x.shape), None, [0])
     frames = mover.advance(3000)[1000::2].reshape(-1, 15)

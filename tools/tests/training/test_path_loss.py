@@ -58,7 +58,7 @@ def test_the_recipes_gradient_points_where_that_of_eq_15_does(
         return gradient / np.linalg.norm(gradient)
 
     with monkeypatch.context() as patch:
-        patch.setattr(path_loss, "calls_of_a_product", lambda system: int(hessian))
+        patch.setattr(path_loss, "hvp_cost", lambda system: int(hessian))
         ours = direction()
     monkeypatch.setattr(path_loss, "EVERY", 1)
     monkeypatch.setattr(path_loss, "fading", np.ones)
@@ -94,8 +94,14 @@ def test_along_a_path_replicas_that_keep_arriving_weigh_less_than_those_that_are
     attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
     for _ in range(5):
         attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
-    weights = attempts.replica_weights(goal)
+    weights = attempts.replica_weights(goal, levels=np.zeros(2))
     assert weights[:2].min() > weights[2:].max() > 0
+
+
+def test_along_a_path_replicas_that_must_climb_to_their_goal_weigh_more_at_once():
+    attempts, goal = Attempts.begin(np.zeros(1), 2), np.array([0, 1])
+    down, up = attempts.replica_weights(goal, levels=np.array([2000.0, 2003.0]))
+    assert up > down > 0
 
 
 def test_an_attempt_goes_on_until_its_deadline():
