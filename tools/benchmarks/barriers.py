@@ -26,10 +26,12 @@ ENERGIES = {
 }
 
 
-def measured_motion(result: dict[str, Any]) -> dict[str, Any] | None:
+def barrier_of(result: dict[str, Any]) -> float:
     """The files do not name the bond. It is taken to be the slowest that is no amide's, if any."""
-    motions = result["motions"]
-    return next((m for m in motions if m["kind"] != "amide"), motions[0] if motions else None)
+    slow, fast = result["motions"], result["fast_motions"]
+    if slow:
+        return best_estimate(next((m for m in slow if m["kind"] != "amide"), slow[0]))
+    return fast[0]["height"] if fast else np.nan
 
 
 def study(row: dict[str, str], energy: str, out: Path) -> dict[str, Any]:
@@ -38,8 +40,8 @@ def study(row: dict[str, str], energy: str, out: Path) -> dict[str, Any]:
         folder = out / (row["index"] + "-unrefined" * (energy == "MMFF94s"))
         write_json(kept, find_barriers(row["smiles"], folder, **ENERGIES[energy]))
     result = json.loads(kept.read_text("utf-8"))
-    motion, measured = measured_motion(result), float(row["literature_barrier"])
-    result |= {"measured": measured, "off": best_estimate(motion) - measured if motion else np.nan}
+    measured = float(row["literature_barrier"])
+    result |= {"measured": measured, "off": barrier_of(result) - measured}
     print(row["index"], energy, f"{result['off']:+.1f}", result["verdict"], file=sys.stderr)
     return result
 

@@ -67,7 +67,7 @@ def verdict(
         barrier, error, label = max(sure)
         doubt = " Within the error, they " * (abs(barrier - stable) < error)
         if barrier > stable:
-            text = f"Two compounds that stay apart{where}, parted by the {label}."
+            text = f"Two compounds that stay apart{where}, separated by the barrier of the {label}."
             return text + (doubt and doubt + "may interconvert slowly.")
         text = f"Two forms that interconvert slowly{where}, over the {label}."
         return text + (doubt and doubt + "may last for years.")

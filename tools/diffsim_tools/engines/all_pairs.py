@@ -12,7 +12,7 @@ import numpy as np
 from array_module import Array, module_of, replicas_last
 
 AT_ONCE = 80_000  # distances, so that the temporaries stay in a core's cache
-AT_ONCE_ON_A_GPU = 20_000_000  # where each call is dear, and only memory is the limit
+AT_ONCE_ON_A_GPU = 20_000_000  # where each call is expensive, and only memory is the limit
 
 
 class OfAllPairs:

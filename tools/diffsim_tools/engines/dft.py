@@ -28,12 +28,19 @@ def single_point(method: str, numbers: tuple[int, ...], charge: int, x: np.ndarr
     # Iodine's basis is for its valence electrons, and PySCF leaves out the core potential.
     scf.reset(scf.mol.build(ecp={"I": "def2-svp"}))
     scf = scf.density_fit()
-    scf.with_df.auxbasis = {"default": scf.with_df.auxbasis, "I": "def2-universal-jfit"}
-    scf.grids.level, scf.chkfile = GRIDS[method], None
-    scf.conv_tol, scf.conv_tol_grad, scf.conv_check = 1e-5, 3e-3, False  # 0.01 kcal/mol
+    missing = dict.fromkeys(["Br", "I"], "def2-universal-jfit")  # from the method's fitting basis
+    scf.with_df.auxbasis = {"default": scf.with_df.auxbasis} | missing
+    coarse = {
+        e: (30 if z <= 10 else 50, 110) for e, z in zip(scf.mol.elements, numbers, strict=True)
+    }
+    scf.grids.atom_grid, scf.chkfile = coarse, None
+    scf.conv_tol, scf.conv_tol_grad, scf.conv_check = 1e-4, 1e-2, False
     if 4e-6 * scf.mol.nao**2 * 3 * scf.mol.nao < 0.8 * scf.max_memory:
         scf.with_df.build()  # if the fitted integrals fit in memory, no cycle computes them again
-    energy = scf.kernel()
+    scf.kernel()
     if not scf.converged:
         raise Failed(f"the SCF of {method} did not converge")
-    return float(energy) * HARTREE
+    # The energy is stationary in the density, so only this last step needs the fine grid.
+    scf.grids.atom_grid, scf.grids.level = {}, GRIDS[method]
+    scf.grids.reset()
+    return float(scf.energy_tot()) * HARTREE

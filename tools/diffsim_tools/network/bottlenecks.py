@@ -4,7 +4,7 @@ of the highest transition state on the lowest path there: the minimax path, howe
 import heapq
 import itertools
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -15,6 +15,7 @@ from diffsim_tools.network.torsions import Torsions
 
 APART = 0.6  # rad in some torsion, past which two minima are different states of it
 SLOW = 10.0  # kcal/mol of barrier: at room temperature, a conformer then lasts microseconds
+RIVAL = 3.0  # kcal/mol from the highest transition state, past which one adds nothing to the rate
 LEVEL = 1e-3  # kcal/mol within which two transition states are equally high
 
 
@@ -60,13 +61,17 @@ class Graph:
         largest = np.abs(self.dq[:, self.hindered]).max(axis=1, initial=0)
         return self.changes(torsions) > np.clip(largest / 2, APART / 2, 2 * APART)
 
+    def lowest_of_each_kind(self) -> np.ndarray:
+        """Of the arcs that join the same two minima in the same sense, the lowest."""
+        return np.unique(self.sense, axis=0, return_index=True)[1]
+
     def components(self, arcs: np.ndarray) -> np.ndarray:
         """A label for each vertex, shared by those that these arcs join."""
         links = np.ones(len(self.a))[arcs], (self.a[arcs], self.b[arcs])
         return connected_components(coo_array(links, (len(self.vertex),) * 2), directed=False)[1]
 
 
-class Flood:
+class MinimaxTree:
     """The minimax paths from one vertex, by Prim's algorithm. `level` is the highest energy on the
     path to each, and ∞ if there is none. `tops` counts the arcs of that path that are so high."""
 
@@ -107,7 +112,6 @@ class Motion:
     arc: int  # the highest on the way
     height: float  # of that arc, above the start
     depth: float  # and above the target
-    phase: bool = False  # two geared torsions each reach that state sooner, but not together
 
 
 def units(torsions: Torsions) -> list[list[int]]:
@@ -123,12 +127,12 @@ def gears(torsions: Torsions, among: Collection[int]) -> list[list[int]]:
     return [[a, b] for a, b in pairs if {*torsions.all[a].atoms} & {*torsions.all[b].atoms}]
 
 
-def motions_of(flood: Flood, deep: float) -> list[Motion]:
+def motions_of(tree: MinimaxTree, deep: float) -> list[Motion]:
     """The motion to each unit's deepest other state, and to any more that are `deep`, the lowest
     first. Units that change over one transition state share a motion."""
-    graph, torsions = flood.graph, flood.graph.network.torsions
+    graph, torsions = tree.graph, tree.graph.network.torsions
     groups = [unit for unit in units(torsions) if unit[0] in graph.hindered]
-    found = [motion for group in groups for motion in _of_group(flood, group, deep)]
+    found = [motion for group in groups for motion in _of_group(tree, group, deep)]
     merged: list[Motion] = []
     for motion in sorted(found, key=lambda motion: -motion.depth):
         for other in merged:
@@ -140,60 +144,80 @@ def motions_of(flood: Flood, deep: float) -> list[Motion]:
             merged.append(motion)
 
     for pair in gears(torsions, graph.hindered):
-        for motion in _of_group(flood, pair, deep):
+        for motion in _of_group(tree, pair, deep):
             known = [m.height for m in merged if {*pair} & {*m.torsions}]
-            if motion.height > max(known, default=0) + 1 and motion.depth > deep:
-                merged.append(replace(motion, phase=True))
+            new = all(graph.edge[m.arc] != graph.edge[motion.arc] for m in merged)
+            if new and motion.height > max(known, default=0) + 1 and motion.depth > deep:
+                merged.append(motion)  # each of the two reaches that state sooner, but not both
+    for n, motion in enumerate(merged):
+        merged[n] = _deepened(tree, motion, merged) if motion.height > SLOW else motion
     return sorted(merged, key=lambda motion: motion.height)
 
 
-def _of_group(flood: Flood, group: list[int], deep: float) -> list[Motion]:
-    graph, network = flood.graph, flood.graph.network
+def _deepened(tree: MinimaxTree, motion: Motion, others: list[Motion]) -> Motion:
+    """The first minimum of the other state may be an intermediate, with a far lower one behind a
+    transition state that is little higher. The motion then ends there, since that is what lasts."""
+    graph, energy, q = tree.graph, tree.graph.network.energy, tree.graph.network.q
+    alike = distance(q[:, motion.torsions], q[motion.target, motion.torsions]) < APART
+    near = np.flatnonzero(alike & (tree.level < tree.level[motion.target] + RIVAL))
+    target = int(near[energy[near].argmin()])
+    height, depth = tree.level[target] - energy[[tree.start, target]]
+    known = any(abs(other.height - height) < LEVEL for other in others)
+    if known or energy[target] > energy[motion.target] - RIVAL:
+        return motion
+    arc = max(tree.path(target), key=graph.energy.__getitem__)
+    main = graph.hindered[np.abs(graph.dq[arc, graph.hindered]).argmax()]
+    torsions = motion.torsions + [main] * (not graph.moves(motion.torsions)[arc])
+    return Motion(torsions, target, arc, height, depth)
+
+
+def _of_group(tree: MinimaxTree, group: list[int], deep: float) -> list[Motion]:
+    graph, network = tree.graph, tree.graph.network
     energy, changes, moves = network.energy, graph.changes(group), graph.moves(group)
-    reached = np.flatnonzero(flood.level < np.inf)
-    order = reached[np.lexsort((energy[reached], flood.tops[reached], flood.level[reached]))]
+    reached = np.flatnonzero(tree.level < np.inf)
+    order = reached[np.lexsort((energy[reached], tree.tops[reached], tree.level[reached]))]
     state, found = leaders(network.q[:, group], APART, order), []
     for first in np.unique(state[reached]):
-        if first == flood.start:
+        if first == tree.start:
             continue
         # `first` is the lowest vertex of its state at the level where that state is first reached.
-        level = flood.level[first]
-        tops = [arc for arc in flood.path(first) if graph.energy[arc] > level - LEVEL]
+        level = tree.level[first]
+        tops = [arc for arc in tree.path(first) if graph.energy[arc] > level - LEVEL]
         if moves[arc := max(tops, key=changes.__getitem__)]:
             found.append(
-                Motion(group, first, arc, level - energy[flood.start], level - energy[first])
+                Motion(group, first, arc, level - energy[tree.start], level - energy[first])
             )
 
     kept: list[Motion] = []
     for motion in sorted(found, key=lambda motion: (-round(motion.depth, 2), motion.height)):
-        moved = _moved(flood, motion)
-        if not kept or (motion.depth > deep and all(not moved & _moved(flood, m) for m in kept)):
+        moved = _moved(tree, motion)
+        if not kept or (motion.depth > deep and all(not moved & _moved(tree, m) for m in kept)):
             kept.append(motion)
     return kept
 
 
-def _moved(flood: Flood, motion: Motion) -> set[int]:
-    q = flood.graph.network.q
+def _moved(tree: MinimaxTree, motion: Motion) -> set[int]:
+    q = tree.graph.network.q
     return {
-        c for c in motion.torsions if distance(q[flood.start, [c]], q[motion.target, [c]]) > APART
+        c for c in motion.torsions if distance(q[tree.start, [c]], q[motion.target, [c]]) > APART
     }
 
 
-def sides(flood: Flood, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+def sides(tree: MinimaxTree, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
     """Which nodes are joined to the start under the motion's top, and which to its target. Fast
     steps of other torsions join too, since a better energy may put the top far above them."""
-    graph = flood.graph
+    graph = tree.graph
     under = graph.energy < graph.energy[motion.arc] - LEVEL
-    fast = graph.energy < graph.network.energy[flood.start] + SLOW
+    fast = graph.energy < graph.network.energy[tree.start] + SLOW
     for arcs in under | fast & (graph.changes(motion.torsions) < APART), under:
         label = graph.components(arcs)[graph.vertex]
-        if label[flood.start] != label[motion.target]:
+        if label[tree.start] != label[motion.target]:
             break
-    return label == label[flood.start], label == label[motion.target]
+    return label == label[tree.start], label == label[motion.target]
 
 
-def arrived(flood: Flood, motion: Motion) -> np.ndarray:
+def arrived(tree: MinimaxTree, motion: Motion) -> np.ndarray:
     """Which nodes are vertices on the far side, with the motion's torsions as in its target."""
-    q, vertex = flood.graph.network.q[:, motion.torsions], flood.graph.vertex
+    q, vertex = tree.graph.network.q[:, motion.torsions], tree.graph.vertex
     alike = (distance(q, q[motion.target]) < APART) & (vertex == np.arange(len(vertex)))
-    return alike & sides(flood, motion)[1]
+    return alike & sides(tree, motion)[1]

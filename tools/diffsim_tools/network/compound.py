@@ -7,7 +7,7 @@ from descriptors import wrap
 from diffsim_tools.engines.native import potential_of
 from diffsim_tools.errors import InputError
 from diffsim_tools.molecules.conformers import Embedded
-from diffsim_tools.network.bottlenecks import APART, Flood, Motion
+from diffsim_tools.network.bottlenecks import APART, MinimaxTree, Motion
 from diffsim_tools.network.database import Network
 from diffsim_tools.network.search import Search
 from diffsim_tools.network.surface import Surface
@@ -88,12 +88,12 @@ class Names:
         kind, atoms = self.of_torsion(c)
         return f"{kind} {self.atoms(atoms)}"
 
-    def leading(self, flood: Flood, motion: Motion) -> list[int]:
+    def leading(self, tree: MinimaxTree, motion: Motion) -> list[int]:
         """The torsion that a motion is named after, and any other bonds that turn with it."""
-        t, q = self.torsions, flood.graph.network.q
+        t, q = self.torsions, tree.graph.network.q
         step, net = (
-            np.abs(flood.graph.dq[motion.arc]),
-            np.abs(wrap(q[flood.start] - q[motion.target])),
+            np.abs(tree.graph.dq[motion.arc]),
+            np.abs(wrap(q[tree.start] - q[motion.target])),
         )
         moved = [c for c in motion.torsions if c not in self.hydroxyls]
         moved = [c for c in moved if net[c] > APART] or moved

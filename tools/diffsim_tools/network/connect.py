@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from descriptors import Dihedrals, wrap
 from diffsim_tools.dynamics.restraints import FlatBottomDihedrals
 from diffsim_tools.molecules.matching import Graph as Bonds
-from diffsim_tools.network.bottlenecks import APART, Flood, Graph
+from diffsim_tools.network.bottlenecks import APART, LEVEL, Graph, MinimaxTree
 from diffsim_tools.network.counted import CountedSurface
 from diffsim_tools.network.database import Edge, Known, Network
 from diffsim_tools.network.paths import (
@@ -110,7 +110,9 @@ class Connection:
     def _levels(self, graph: Graph, energy: np.ndarray) -> tuple[np.ndarray, float]:
         """The highest energy on the way to each node from each end, and from end to end."""
         goals = np.unique(graph.vertex[self._goals()])
-        a, *b = (Flood(graph, int(n), energy).level for n in [graph.vertex[self.start], *goals])
+        a, *b = (
+            MinimaxTree(graph, int(n), energy).level for n in [graph.vertex[self.start], *goals]
+        )
         return np.array([a, np.min(b, axis=0)])[:, graph.vertex], float(a[goals].min())
 
     def _walks(self, graph: Graph, energy: np.ndarray) -> list[Walk]:
@@ -120,7 +122,7 @@ class Connection:
             return []
         above = (energy - level) / self.kT
         cost = np.exp(above.clip(max=RIVAL_KT)) + LENGTH * np.linalg.norm(graph.dq, axis=1)
-        arcs = np.unique(graph.sense, axis=0, return_index=True)[1]  # the lowest of each kind
+        arcs = graph.lowest_of_each_kind()
         arcs = arcs[above[arcs] < RIVAL_KT]
         best = {}  # of the arcs between two nodes
         for arc in arcs[np.argsort(-cost[arcs])].tolist():
@@ -161,7 +163,7 @@ class Connection:
             arcs = [arc for walk in self._walks(graph, energy)[:paths] for arc in walk.arcs]
             levels, level = self._levels(graph, energy)
             if not (peaks := _peaks(graph, arcs)):
-                first, second = levels < level - 1e-3
+                first, second = levels < level - LEVEL
                 joins = first[graph.a] & second[graph.b] | second[graph.a] & first[graph.b]
                 peaks = _peaks(graph, np.flatnonzero(joins).tolist())[:spare]
                 spare -= len(peaks)
@@ -196,7 +198,7 @@ class Connection:
         are lowest and nearest to the other side, and those on the path."""
         graph, energy = self._graph()
         (levels, level), U = self._levels(graph, energy), self.network.energy
-        sides = [np.flatnonzero(each < level - 1e-3) for each in levels]
+        sides = [np.flatnonzero(each < level - LEVEL) for each in levels]
         walk = next(iter(self._walks(graph, energy)), Walk([], []))
         moving = np.abs([self._apart(self.start, self.goal), *graph.dq[walk.arcs]]) > APART
         torsions = np.flatnonzero(moving.any(axis=0)).tolist()

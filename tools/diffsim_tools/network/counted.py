@@ -16,7 +16,7 @@ class CountedSurface(Surface):
 
     def __init__(self, potential: Potential, torsions: Torsions) -> None:
         super().__init__(potential, torsions, guide=self)
-        self.dear = isinstance(potential, EnginePotential)
+        self.expensive = isinstance(potential, EnginePotential)
         self.restraint: Potential | None = None
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -41,5 +41,5 @@ class CountedSurface(Surface):
         return self(x)[1]
 
     def hvp(self, x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        self.evaluations += len(x) * (1 + self.dear)  # an engine's is a central difference
+        self.evaluations += len(x) * (1 + self.expensive)  # an engine's is a central difference
         return self.potential.hvp(x, v)

@@ -11,7 +11,7 @@ from diffsim_tools.dynamics.time_step import hessian
 from diffsim_tools.engines.adapter import Failed
 from diffsim_tools.molecules.matching import Graph, least_change, match
 from diffsim_tools.network.scans import minimise
-from diffsim_tools.network.stationary import Chart, Stationary, transition_state
+from diffsim_tools.network.stationary import DelocalisedCoordinates, Stationary, transition_state
 from diffsim_tools.network.surface import Surface
 
 NEGLIGIBLE_BARRIER_KT = 3.0  # crossed at once
@@ -127,7 +127,7 @@ def steps_near(surface: Surface, guesses: Iterable[Guess]) -> list[tuple[Station
 
 
 def _softest(surface: Surface, x: np.ndarray) -> np.ndarray:
-    S, H = Chart(surface, x).S, hessian(surface.guide, x)
+    S, H = DelocalisedCoordinates(surface, x).S, hessian(surface.guide, x)
     if not np.isfinite(H).all():
         raise Failed("the Hessian could not be computed")
     return S @ np.linalg.eigh(S.T @ H @ S)[1][:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from descriptors import wrap
 from diffsim_tools.engines.adapter import Failed
-from diffsim_tools.network.bottlenecks import Flood, Motion, arrived, sides
+from diffsim_tools.network.bottlenecks import MinimaxTree, Motion, arrived, sides
 from diffsim_tools.network.database import Edge, Network, distance
 from diffsim_tools.network.harmonic import Thermal, thermal
 from diffsim_tools.network.scans import Drive, scan
@@ -45,20 +45,20 @@ class Refinement:
     def energies(self, x: np.ndarray) -> np.ndarray:
         return np.array(self.remember("energies", x, lambda: self.surface(x)[0].tolist()))
 
-    def rough(self, flood: Flood, motion: Motion) -> tuple[float, float]:
+    def rough(self, tree: MinimaxTree, motion: Motion) -> tuple[float, float]:
         """A motion's height and depth, by single points at the force field's structures."""
-        graph, network = flood.graph, flood.graph.network
-        ends = [network.minima[network.origin[n, 0]] for n in (flood.start, motion.target)]
+        graph, network = tree.graph, tree.graph.network
+        ends = [network.minima[network.origin[n, 0]] for n in (tree.start, motion.target)]
         top = graph.edges[graph.edge[motion.arc]].x
         start, target, height = (self.energies(x[None])[0] for x in (*ends, top))
         return height - start, height - target
 
-    def crossing(self, flood: Flood, motion: Motion, most: int) -> Crossing:
+    def crossing(self, tree: MinimaxTree, motion: Motion, most: int) -> Crossing:
         """With at most `most` transition states optimised, and one more for each that fails."""
-        near, far = sides(flood, motion)
-        reactant = self._lowest(flood, motion, near, flood.start, motion.target)
-        product = self._lowest(flood, motion, far, motion.target, flood.start)
-        return Crossing(reactant, self._bottleneck(flood, motion, most), product)
+        near, far = sides(tree, motion)
+        reactant = self._lowest(tree, motion, near, tree.start, motion.target)
+        product = self._lowest(tree, motion, far, motion.target, tree.start)
+        return Crossing(reactant, self._bottleneck(tree, motion, most), product)
 
     def thermal(self, x: np.ndarray, *settings: Any) -> Thermal:
         def compute() -> Thermal:
@@ -79,7 +79,7 @@ class Refinement:
                 return False
         return True
 
-    def search(self, network: Network, u: int, x: np.ndarray, slow: set[int]) -> Flood:
+    def search(self, network: Network, u: int, x: np.ndarray, slow: set[int]) -> MinimaxTree:
         """The better energy's own network, of one unit's scans from the minimum near x. All but
         that unit and the `slow` torsions are taken to be free."""
         own = Search(self.surface, Network(network.symmetry))
@@ -97,12 +97,12 @@ class Refinement:
         arrays = self.remember(f"search {u}", x, compute)
         own.network = Network(network.symmetry)
         own.network.restore({name: np.array(array) for name, array in arrays.items()})
-        return own.flood()
+        return own.tree()
 
     def _lowest(
-        self, flood: Flood, motion: Motion, side: np.ndarray, end: int, other: int
+        self, tree: MinimaxTree, motion: Motion, side: np.ndarray, end: int, other: int
     ) -> Stationary:
-        network, nodes = flood.graph.network, np.flatnonzero(side)
+        network, nodes = tree.graph.network, np.flatnonzero(side)
         nodes = nodes[np.unique(network.origin[nodes, 0], return_index=True)[1]]
         nodes = nodes[np.argsort(network.energy[nodes], kind="stable")][:CANDIDATES]
         stored = [network.minima[n] for n in network.origin[nodes, 0]]
@@ -120,18 +120,18 @@ class Refinement:
             raise Merged
         return min(found, key=lambda each: each.energy)
 
-    def _bottleneck(self, flood: Flood, motion: Motion, most: int) -> Stationary:
+    def _bottleneck(self, tree: MinimaxTree, motion: Motion, most: int) -> Stationary:
         """The minimax path is found again after each optimisation, with single points for the edges
         that have had none, until the highest on it is an optimised one."""
-        graph, level = flood.graph, flood.graph.energy[motion.arc]
+        graph, level = tree.graph, tree.graph.energy[motion.arc]
         heights = np.array([edge.energy for edge in graph.edges]) - level
         crosses = graph.moves(motion.torsions) & (graph.energy > level - BELOW)
         rivals = np.unique(graph.edge[crosses & (graph.energy < level + ABOVE)])
-        on_path = np.isin(rivals, graph.edge[flood.path(motion.target)])
+        on_path = np.isin(rivals, graph.edge[tree.path(motion.target)])
         rivals = rivals[np.lexsort((np.abs(heights[rivals]), ~on_path))]
         rivals = rivals[: max(CANDIDATES * most // 2, on_path.sum())]
         rough = {n: self.energies(graph.edges[n].x[None])[0] for n in rivals.tolist()}
-        goal, tops = np.flatnonzero(arrived(flood, motion)), dict[int, Stationary]()
+        goal, tops = np.flatnonzero(arrived(tree, motion)), dict[int, Stationary]()
         reason = "the energy could not be computed"
         for _ in range(2 * most + 2):
             # A single point is too high by what relaxing it would gain, as seen in the others.
@@ -140,7 +140,7 @@ class Refinement:
             for n, guess in rough.items():
                 best = tops[n].energy if n in tops else guess - gain
                 energy[crosses & (graph.edge == n)] = best if np.isfinite(best) else np.inf
-            again = Flood(graph, flood.start, energy)
+            again = MinimaxTree(graph, tree.start, energy)
             if again.level[end := goal[again.level[goal].argmin()]] == np.inf:
                 break
             arc = max(again.path(end), key=energy.__getitem__)

@@ -10,7 +10,7 @@ from descriptors import wrap
 from diffsim_tools.network.surface import Surface
 from diffsim_tools.network.torsions import ONE_DIHEDRAL, Torsions
 
-STEP, LONG_STEP = 0.28, 0.42  # rad between the points of a scan, and if forces are dear
+STEP, LONG_STEP = 0.28, 0.42  # rad between the points of a scan, and if forces are expensive
 SPRING = 300.0  # kcal/mol/rad², of the restraint that drives it
 LONGEST_MOVE = 0.4  # Å, of any coordinate in one iteration
 MEMORY = 8  # steps that L-BFGS remembers
@@ -60,11 +60,11 @@ def minimise(surface: Surface, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, energy = x.copy(), np.full(len(x), np.nan)
     # No force leads away from a symmetric structure, and nor would it from a ridge.
     x += np.random.default_rng(0).normal(0, 0.005, x.shape[1])
-    for _ in range(3 if surface.dear else 10):  # each time with a fresh preconditioner
+    for _ in range(3 if surface.expensive else 10):  # each time with a fresh preconditioner
         left = np.flatnonzero(np.isnan(energy))
         for some in (left[n : n + BATCH] for n in range(0, len(left), BATCH)):
             x[some], found, done = _descend(
-                surface, x[some], None, 0.01 if surface.dear else 5e-5, 50
+                surface, x[some], None, 0.01 if surface.expensive else 5e-5, 50
             )
             energy[some[done]] = found[done]
     return x, energy
@@ -77,7 +77,7 @@ def scan(surface: Surface, drives: Sequence[Drive]) -> list[Scan]:
 def _scan(surface: Surface, drives: Sequence[Drive]) -> list[Scan]:
     x = np.array([drive.x for drive in drives])
     scans = [Scan([y], [energy]) for y, energy in zip(x, surface(x)[0], strict=True)]
-    step, tolerance, most = (LONG_STEP, 0.3, 10) if surface.dear else (STEP, 0.02, 30)
+    step, tolerance, most = (LONG_STEP, 0.3, 10) if surface.expensive else (STEP, 0.02, 30)
     restraint, going = _restraint(surface.torsions, drives, step), np.arange(len(drives))
     x = x + np.random.default_rng(0).normal(0, 0.01, x.shape[1])
     while len(going):

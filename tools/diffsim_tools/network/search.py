@@ -10,7 +10,15 @@ import numpy as np
 
 from descriptors import wrap
 from diffsim_tools.engines.adapter import Failed
-from diffsim_tools.network.bottlenecks import APART, Flood, Graph, Motion, gears, motions_of, units
+from diffsim_tools.network.bottlenecks import (
+    APART,
+    Graph,
+    MinimaxTree,
+    Motion,
+    gears,
+    motions_of,
+    units,
+)
 from diffsim_tools.network.database import Edge, Known, Network, distance
 from diffsim_tools.network.scans import Drive, Scan, minimise, scan
 from diffsim_tools.network.stationary import beside, transition_state
@@ -44,10 +52,9 @@ class Search:
         self.driven: list[list[int]] = [[] for _ in self.units]  # nodes, with their images
         self.starts = [0 for _ in self.units]
         self.free: dict[int, float] = {}  # the free rotors, with the heights of their scans
-        self.blocked: list[int] = []  # bonds whose first scans met the ceiling in both senses
 
     def state(self) -> dict[str, Any]:
-        names = "generation", "driven", "starts", "blocked"
+        names = "generation", "driven", "starts"
         return {name: getattr(self, name) for name in names} | {"free": list(self.free.items())}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -62,24 +69,28 @@ class Search:
             for ok, *found in zip(sound, x, energy, strict=True)
         ]
 
-    def flood(self) -> Flood:
+    def tree(self) -> MinimaxTree:
         graph, order = (
             Graph(self.network, self.free),
             np.argsort(self.network.energy, kind="stable"),
         )
         start = next(n for n in order if self.allowed(self.network.x(n)))
-        return Flood(graph, int(graph.vertex[start]))
+        return MinimaxTree(graph, int(graph.vertex[start]))
 
     def step(self) -> bool:
         """One generation, unless there is nothing left to drive."""
-        flood = self.flood()
-        motions = motions_of(flood, FREE)
-        jobs = [(u, n) for u in range(len(self.units)) for n in self._choose(u, flood, motions)]
-        if not jobs or self.generation == GENERATIONS:
+        if self.generation == GENERATIONS:  # before any node is marked as driven
+            return False
+        tree = self.tree()
+        motions = motions_of(tree, FREE)
+        jobs = [(u, n) for u in range(len(self.units)) for n in self._choose(u, tree, motions)]
+        if not jobs:
             return False
         drives = [(u, node, drive) for u, node in jobs for drive in self.drives(u, node)]
         slow = {c for motion in motions if motion.height > FREE for c in motion.torsions}
-        for a, b in gears(self.torsions, flood.graph.hindered):
+        if self.generation:  # geared bonds turn fast, and yet may never slip past each other
+            slow.update(*self.unjoined(tree))
+        for a, b in gears(self.torsions, tree.graph.hindered):
             ours = [(u, node) for u, node in jobs if self.units[u] == [a] and {a, b} & slow]
             drives += [(-1, node, d) for _, node in ours[:2] for d in self._together(a, b, node)]
         scans = scan(self.surface, [drive for *_, drive in drives])
@@ -130,12 +141,12 @@ class Search:
 
     def converge(self) -> None:
         """Until each motion that is not plainly fast has a transition state at its top."""
-        for _ in range(2 if self.surface.dear else 25):
-            flood = self.flood()
-            graph, edges = flood.graph, set[int]()
-            for motion in motions_of(flood, FREE):
+        for _ in range(2 if self.surface.expensive else 25):
+            tree = self.tree()
+            graph, edges = tree.graph, set[int]()
+            for motion in motions_of(tree, FREE):
                 if self.is_wanted(motion) and motion.height > FREE * 2 / 3:
-                    path, top = flood.path(motion.target), graph.energy[motion.arc]
+                    path, top = tree.path(motion.target), graph.energy[motion.arc]
                     edges |= {graph.edge[arc] for arc in path if graph.energy[arc] > top - 2}
             if not (
                 peaks := [
@@ -174,12 +185,12 @@ class Search:
             self.wanted[u] and unit[0] in motion.torsions for u, unit in enumerate(self.units)
         )
 
-    def unjoined(self, flood: Flood) -> list[list[int]]:
+    def unjoined(self, tree: MinimaxTree) -> list[list[int]]:
         """The units and pairs of bonds with a low state that no path reaches, even with equivalent
         atoms exchanged. A mirror image is such a state."""
-        network, reached = self.network, flood.level[flood.graph.vertex] < np.inf
+        network, reached = self.network, tree.level[tree.graph.vertex] < np.inf
         reached = reached[network.images[:, ~network.symmetry.reflects]].any(axis=1)
-        low = network.energy < network.energy[flood.start] + LOW
+        low = network.energy < network.energy[tree.start] + LOW
         wanted = {c for u, unit in enumerate(self.units) if self.wanted[u] for c in unit}
         hindered = sorted(wanted - {*self.free})
         return [
@@ -190,22 +201,20 @@ class Search:
             if any(distance(known, q).min() > APART for q in network.q[low & ~reached][:, group])
         ]
 
-    def unexhausted(self, flood: Flood) -> list[list[int]]:
+    def unexhausted(self, tree: MinimaxTree) -> list[list[int]]:
         """The ring systems that have low conformers from which they were never driven."""
         rings = [u for u, unit in enumerate(self.units) if unit in self.torsions.rings]
-        left = [u for u in rings if self.wanted[u] and self._new(u, flood, LOW, self.units[u])]
+        left = [u for u in rings if self.wanted[u] and self._new(u, tree, LOW, self.units[u])]
         return [self.units[u] for u in left]
 
-    def _choose(self, u: int, flood: Flood, motions: list[Motion]) -> list[int]:
+    def _choose(self, u: int, tree: MinimaxTree, motions: list[Motion]) -> list[int]:
         unit, chosen = self.units[u], list[int]()
         ours = [motion for motion in motions if unit[0] in motion.torsions]
         height = max((motion.height for motion in ours), default=np.inf)
         if ring := unit in self.torsions.rings:
             most = RING_SCANS // (2 * len(unit))
         else:
-            most = STARTS[
-                0 if unit[0] in self.free or not self.wanted[u] else 1 + (height > FREE + 1)
-            ]
+            most = STARTS[0 if unit[0] in self.free else 1 + (height > FREE + 1)]
         most = min(
             most if self.wanted[u] else STARTS[0], self.starts[u] + 6 if self.starts[u] else 1
         )
@@ -217,16 +226,16 @@ class Search:
             else [around]
         ):
             window = min(height, 2 * LOW + 2) if seen is unit else LOW + 1
-            while self.starts[u] < most and (new := self._new(u, flood, max(window, LOW), seen)):
+            while self.starts[u] < most and (new := self._new(u, tree, max(window, LOW), seen)):
                 chosen.append(new[0])
                 self._mark(u, new[0])
         return chosen
 
-    def _new(self, u: int, flood: Flood, window: float, seen: list[int]) -> list[int]:
+    def _new(self, u: int, tree: MinimaxTree, window: float, seen: list[int]) -> list[int]:
         """Low nodes, lowest first, that differ in `seen` from all the unit was driven from."""
         energy, q = self.network.energy, self.network.q[:, seen]
-        nodes = np.flatnonzero(energy < energy[flood.start] + window)
-        nodes = nodes[np.lexsort((nodes != flood.start, energy[nodes]))]
+        nodes = np.flatnonzero(energy < energy[tree.start] + window)
+        nodes = nodes[np.lexsort((nodes != tree.start, energy[nodes]))]
         for node in self.driven[u]:
             nodes = nodes[distance(q[nodes], q[node]) > APART]
         return nodes.tolist()
@@ -251,7 +260,6 @@ class Search:
         geared = np.delete(turned, c, axis=1).max(initial=0) > 0.8 * math.pi
         if max(heights) < FREE and through and not geared:
             self.free |= dict.fromkeys(twins, float(max(heights)))
-        self.blocked += twins if min(heights) > CEILING else []
 
 
 def _valleys(energies: np.ndarray) -> list[int]:

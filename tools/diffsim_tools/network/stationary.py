@@ -19,7 +19,7 @@ class Stationary(NamedTuple):
     mode: np.ndarray  # of a transition state, the unstable one, of unit length in y
 
 
-class Chart:
+class DelocalisedCoordinates:
     """Coordinates y near `start`, in which the model Hessian is 1. They follow bonds, angles and
     dihedrals, so that a rotation stretches no bond."""
 
@@ -32,7 +32,8 @@ class Chart:
         self.U = B @ self.S
         self.inverse = self.S  # ∂x/∂y at x
 
-    def move_to(self, y: np.ndarray) -> None:
+    def move_to(self, y: np.ndarray) -> bool:
+        """False if y is out of the range in which these coordinates hold."""
         for n in range(20):  # Newton's method, whose Jacobian is renewed now and then
             now = self.U.T @ self.internals.change(self.x, self.start)
             step = self.inverse @ (y - now - CARTESIAN * self.S.T @ (self.x - self.start))
@@ -41,8 +42,8 @@ class Chart:
                 J = self.U.T @ self.internals.wilson(self.x[None])[0] + CARTESIAN * self.S.T
                 self.inverse = self.S @ np.linalg.inv(J @ self.S)
             if close:
-                return
-        raise Failed("the optimiser left the range of its coordinates")
+                return True
+        return False
 
     def direction(self, dx: np.ndarray) -> np.ndarray:
         dy = np.linalg.lstsq(self.inverse, dx)[0]
@@ -52,11 +53,11 @@ class Chart:
 def transition_state(surface: Surface, x: np.ndarray, along: np.ndarray) -> Stationary:
     """Up the mode that is most like the displacement `along`, and down all others.
 
-    A force field's own Hessian shows that the result is of first order. Under a dearer energy only
-    Bofill's update (1994) of it is known, so the caller follows the result down."""
-    for _ in range(2 if surface.dear else 8):
-        found, steps = _optimise(surface, x, along, 35 if surface.dear else 10)
-        if found.energy < np.inf and (surface.dear or steps == 0):
+    A force field's own Hessian shows that the result is of first order. Under a costlier energy
+    only Bofill's update (1994) of it is known, so the caller follows the result down."""
+    for _ in range(2 if surface.expensive else 8):
+        found, steps = _optimise(surface, x, along, 35 if surface.expensive else 10)
+        if found.energy < np.inf and (surface.expensive or steps == 0):
             return found
         x, along = found.x, found.mode
     raise Failed("the optimiser reached no transition state")
@@ -91,22 +92,22 @@ def _optimise(
     guess_at: np.ndarray | None = None,
 ) -> tuple[Stationary, int]:
     """The last structure, whose energy is ∞ unless it has converged, and the steps taken."""
-    chart = Chart(surface, x)
-    H = chart.S.T @ hessian(surface.guide, x if guess_at is None else guess_at) @ chart.S
+    local = DelocalisedCoordinates(surface, x)
+    H = local.S.T @ hessian(surface.guide, x if guess_at is None else guess_at) @ local.S
     curvature, modes = np.linalg.eigh(H)
     up, y, trust = None, np.zeros(len(H)), TRUST
     if along is not None:
-        overlap = np.abs(chart.direction(along) @ modes)
+        overlap = np.abs(local.direction(along) @ modes)
         up = modes[:, np.argmax(overlap * np.where(curvature < 0, 3, 1))]
-    if surface.dear or up is None:  # the guide's signs are not to be trusted
+    if surface.expensive or up is None:  # the guide's signs are not to be trusted
         H = modes * np.maximum(np.abs(curvature), 5 * SOFTEST) @ modes.T
         H = H if up is None else H - 2 * (up @ H @ up) * np.outer(up, up)
 
     def evaluate() -> tuple[float, np.ndarray]:
-        (energy,), (gradient,) = surface(chart.x[None])
+        (energy,), (gradient,) = surface(local.x[None])
         if not np.isfinite(energy):
             raise Failed("the energy could not be computed")
-        return float(energy), gradient @ chart.inverse
+        return float(energy), gradient @ local.inverse
 
     energy, g = evaluate()
     for n in range(most + 1):
@@ -119,21 +120,23 @@ def _optimise(
         stiffness = np.maximum(np.abs(curvature), SOFTEST)
         step = -2 * slope / (stiffness + np.hypot(stiffness, 2 * slope / TRUST))
         ridges = curvature < -SOFTEST
-        settled = -slope @ step < (0.01 if surface.dear else 1e-3)
-        mode = 0 * x if up is None else chart.inverse @ up
-        if settled and guess_at is None and (surface.dear or not ridges.any()):
-            return Stationary(chart.x, energy, mode), n
+        settled = -slope @ step < (0.01 if surface.expensive else 1e-3)
+        mode = 0 * x if up is None else local.inverse @ up
+        if settled and guess_at is None and (surface.expensive or not ridges.any()):
+            return Stationary(local.x, energy, mode), n
         if n == most:
             break
-        if not surface.dear:  # leave a ridge, however flat its top
+        if not surface.expensive:  # leave a ridge, however flat its top
             step[ridges] = np.copysign(np.maximum(np.abs(step[ridges]), 0.2), step[ridges])
         s = modes @ step * trust / max(trust, np.linalg.norm(step))
-        chart.move_to(y := y + s)
+        before = local.x
+        if not local.move_to(y := y + s):  # the caller goes on, in coordinates about that point
+            return Stationary(before, np.inf, mode), most
         last, (energy, new_g), expected = energy, evaluate(), g @ s + s @ H @ s / 2
         wrong = abs(energy - last - expected) > max(0.1, 0.7 * abs(expected))
         trust = max(np.linalg.norm(s) / 2, 0.1) if wrong else min(1.5 * trust, TRUST)
         H, g = _updated(H, s, new_g - g, up is None), new_g
-    return Stationary(chart.x, np.inf, mode), most
+    return Stationary(local.x, np.inf, mode), most
 
 
 def _updated(H: np.ndarray, s: np.ndarray, dg: np.ndarray, positive: bool) -> np.ndarray:

@@ -73,14 +73,14 @@ class Internals:
 
 
 class Surface:
-    """A `potential` over a molecule's conformers. If its forces are dear, a force field is given as
-    the `guide`, whose Hessian starts each optimisation."""
+    """A `potential` over a molecule's conformers. If its forces are expensive, a force field is
+    given as the `guide`, whose Hessian starts each optimisation."""
 
     def __init__(
         self, potential: Potential, torsions: Torsions, guide: Potential | None = None
     ) -> None:
         self.potential, self.torsions, self.guide = potential, torsions, guide or potential
-        self.internals, self.dear, self.evaluations = Internals(torsions), guide is not None, 0
+        self.internals, self.expensive, self.evaluations = Internals(torsions), guide is not None, 0
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Energies and gradients, which are NaN where a calculation fails."""
@@ -90,7 +90,7 @@ class Surface:
         return U.energy(x), U.gradient(x)
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
-        if not self.dear:
+        if not self.expensive:
             return hessian(self.potential, x)
         h = 0.005  # Å. Forward differences, at half the cost of central ones.
         gradients = self(np.vstack([x, x + h * np.eye(len(x))]))[1]
@@ -98,9 +98,10 @@ class Surface:
         return (H + H.T) / 2
 
 
-def vibrations(x: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+def vibrations(x: np.ndarray, weights: np.ndarray | float = 1.0, line: float = 1e-5) -> np.ndarray:
     """An orthonormal basis, (dof, dof − 6), with overall translation and rotation projected out.
-    For mass-weighted coordinates, `weights` are the roots of the masses."""
+    For mass-weighted coordinates, `weights` are the roots of the masses. A molecule whose width is
+    under `line` of its length is linear, and has one vibration more."""
     xyz = x.reshape(-1, 3)
     rigid = [move.ravel() for e in np.eye(3) for move in (e + 0 * xyz, np.cross(e, xyz))]
-    return null_space(np.array(rigid) * weights, rcond=1e-5)
+    return null_space(np.array(rigid) * weights, rcond=line)

@@ -18,8 +18,8 @@ from descriptors import Dihedrals, difference
 from diffsim_tools.analysis.windows import Windows, on_circles
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
-from diffsim_tools.molecules.matching import Graph, least_change, match
-from diffsim_tools.network.paths import Step
+from diffsim_tools.molecules.matching import Graph
+from diffsim_tools.network.paths import Step, order_like
 from diffsim_tools.states import differing, widths
 
 STRIDE = 0.15  # rad of all the dihedrals together, under which two paths are one
@@ -80,8 +80,7 @@ class PlaceWindows:
         for end in path.x[[0, -1]]:
             xi, wells = self.case.descriptor.at(end[None]).value, self.case.system.wells
             well = min(wells, key=lambda well: float(self._apart(xi, well.mean)[0]))
-            cost = least_change(graph, well.frames[0].reshape(-1, 3), end.reshape(-1, 3))
-            x = path.x.reshape(len(path.x), -1, 3)[:, match(graph, graph, cost)]
+            x = path.x.reshape(len(path.x), -1, 3)[:, order_like(graph, well.frames[0], end)]
             paths.append(Descent(x.reshape(path.x.shape), path.slope))
         new: list[Descent] = []
         for each in paths:

@@ -9,10 +9,24 @@ import networkx as nx
 import numpy as np
 
 from diffsim_tools.engines.adapter import Failed
-from diffsim_tools.network.bottlenecks import LEVEL, SLOW, Flood, Motion, motions_of, sides
+from diffsim_tools.network.bottlenecks import (
+    LEVEL,
+    RIVAL,
+    SLOW,
+    MinimaxTree,
+    Motion,
+    motions_of,
+    sides,
+)
 from diffsim_tools.network.compound import Names
 from diffsim_tools.network.database import Known, distance
-from diffsim_tools.network.harmonic import Thermal, conformational, multiplicity, share, thermal
+from diffsim_tools.network.harmonic import (
+    Thermal,
+    conformational_free_energy,
+    multiplicity,
+    population,
+    thermal,
+)
 from diffsim_tools.network.refine import SUSPECT, Crossing, Merged, Refinement
 from diffsim_tools.network.search import FREE, Search
 from diffsim_tools.network.stationary import Stationary
@@ -47,51 +61,77 @@ class Assessment:
     left_out: list[str] = field(default_factory=list)
 
     def findings(self) -> list[Finding]:
-        search, names, flood = self.search, self.names, self.search.flood()
-        motions = [m for m in motions_of(flood, FREE) if search.is_wanted(m)]
+        search, names, tree = self.search, self.names, self.search.tree()
+        motions = [m for m in motions_of(tree, FREE) if search.is_wanted(m)]
         findings, failed = list[Finding](), dict[int, str]()
         for motion in sorted(motions, key=lambda motion: -min(motion.height, motion.depth)):
-            if leading := names.leading(flood, motion):
+            if leading := names.leading(tree, motion):
                 self.progress(names.label(leading[0]))
                 try:
-                    findings.append(self._studied(flood, motion, first=not findings))
+                    findings.append(self._studied(tree, motion, first=not findings))
                 except Merged:
                     continue
                 except Failed as error:
                     failed[leading[0]] = str(error)
-                    findings.append(self._finding(flood, motion, None))
+                    findings.append(self._finding(tree, motion, None))
         for c, height in search.free.items():
             if c not in names.hydroxyls and search.wanted[search.units.index([c])]:
                 findings.append(Finding(self._named([c]) | {"height": height}, [c]))
         if self.refinement:
-            findings = self._rescanned(flood, findings, failed)
+            findings = self._rescanned(tree, findings, failed)
         self.left_out += [
             f"the {names.label(c)} could not be refined ({why})" for c, why in failed.items()
         ]
-        for group in search.unjoined(flood):
+        for group in search.unjoined(tree):
             self.left_out.append(
                 f"no path was found between the forms of the {names.label(group[0])}"
             )
-        for group in search.unexhausted(flood):
+        for group in search.unexhausted(tree):
             self.left_out.append(f"the {names.label(group[0])} has too many conformers to search")
         return findings
 
-    def _studied(self, flood: Flood, motion: Motion, first: bool) -> Finding:
+    def _studied(self, tree: MinimaxTree, motion: Motion, first: bool) -> Finding:
         """The first is refined whatever its height, so that the highest barrier is known."""
         height, depth, crossing = motion.height, motion.depth, None
         if self.refinement:
-            rough = self.refinement.rough(flood, motion)
+            rough = self.refinement.rough(tree, motion)
             height, depth = np.fmax((height, depth), rough)
         if not (height > SUSPECT and depth > FREE * 2 / 3 or first and depth > FREE / 2):
-            row = self._named(self.names.leading(flood, motion))
+            row = self._named(self.names.leading(tree, motion))
             return Finding(row | {"height": min(motion.height, motion.depth)}, motion.torsions)
         if self.refinement:
-            crossing = self.refinement.crossing(flood, motion, 3 if height > SLOW + 2 else 1)
-        self.found(finding := self._finding(flood, motion, crossing))
+            crossing = self.refinement.crossing(tree, motion, 3 if height > SLOW + 2 else 1)
+        finding = crossing and self._uncoupled(tree, motion, crossing)
+        self.found(finding := finding or self._finding(tree, motion, crossing))
         return finding
 
+    def _uncoupled(self, tree: MinimaxTree, motion: Motion, crossing: Crossing) -> Finding | None:
+        """A force field may prefer to turn two bonds together, and then never turns one alone.
+        Where the better energy finds that path far higher, it scans for a lower one itself."""
+        assert self.refinement
+        (c, *others), search = self.names.leading(tree, motion), self.search
+        height = crossing.top.energy - crossing.reactant.energy
+        if not others or [c] not in search.units or height < motion.height + RIVAL:
+            return None
+        try:
+            u, x = search.units.index([c]), search.network.x(tree.start)
+            own = self.refinement.search(search.network, u, x, {*others})
+        except Failed:
+            return None
+        for alone in motions_of(own, FREE):
+            top = own.graph.edges[own.graph.edge[alone.arc]]
+            if (
+                c in alone.torsions
+                and top.known == Known.CONVERGED
+                and top.energy < crossing.top.energy
+            ):
+                lower = _crossing(own, alone)._replace(reactant=crossing.reactant)
+                images = _images(tree, motion)  # which one scan cannot tell
+                return self._finding(own, alone, lower, own=True, images=images)
+        return None
+
     def _rescanned(
-        self, flood: Flood, findings: list[Finding], failed: dict[int, str]
+        self, tree: MinimaxTree, findings: list[Finding], failed: dict[int, str]
     ) -> list[Finding]:
         """A force field may lack the conjugation that makes a bond slow. Where single points show
         that, or a refinement failed, the better energy scans the bond itself."""
@@ -104,8 +144,8 @@ class Assessment:
                 continue
             self.progress(names.label(c))
             conjugated = all(len(t.near[n]) < 4 for n in t.all[c].atoms)
-            if c in failed or conjugated and self.refinement.misfit(search, u, flood.start):
-                x = search.network.x(flood.start)
+            if c in failed or conjugated and self.refinement.misfit(search, u, tree.start):
+                x = search.network.x(tree.start)
                 try:
                     own = self.refinement.search(search.network, u, x, slow - {c})
                     ours = [m for m in motions_of(own, FREE) if c in m.torsions]
@@ -121,12 +161,12 @@ class Assessment:
                     self.found(finding)
         return findings
 
-    def _own(self, own: Flood, motion: Motion, c: int) -> Finding:
+    def _own(self, own: MinimaxTree, motion: Motion, c: int) -> Finding:
         if (height := min(motion.height, motion.depth)) > FREE and motion.height > SUSPECT:
             return self._finding(own, motion, _crossing(own, motion), own=True)
         return Finding(self._named([c]) | {"height": height}, [c])
 
-    def _over(self, finding: Finding, c: int, own: Flood) -> bool:
+    def _over(self, finding: Finding, c: int, own: MinimaxTree) -> bool:
         """Whether a motion of the force field went over this bond's barrier, unawares."""
         if c in finding.torsions or not finding.crossing:
             return c in finding.torsions
@@ -142,21 +182,25 @@ class Assessment:
         }
 
     def _finding(
-        self, flood: Flood, motion: Motion, refined: Crossing | None, own: bool = False
+        self,
+        tree: MinimaxTree,
+        motion: Motion,
+        refined: Crossing | None,
+        own: bool = False,
+        images: tuple[bool, bool] | None = None,
     ) -> Finding:
         """ΔG‡ = ΔE‡ + the harmonic terms − kT ln(the network's rate ÷ that of one path).
 
         The network is the force field's, or else the better energy's `own`."""
         network, T, leading = (
-            flood.graph.network,
+            tree.graph.network,
             self.temperature,
-            self.names.leading(flood, motion),
+            self.names.leading(tree, motion),
         )
-        near, far = sides(flood, motion)
-        images, reflects = network.images[flood.start], network.symmetry.reflects
-        exchange, mirror = far[images[~reflects]].any(), far[images[reflects]].any()
-        rough, warnings = _crossing(flood, motion), []
-        converged = flood.graph.edges[flood.graph.edge[motion.arc]].known == Known.CONVERGED
+        near, far = sides(tree, motion)
+        exchange, mirror = images or _images(tree, motion)
+        rough, warnings = _crossing(tree, motion), []
+        converged = tree.graph.edges[tree.graph.edge[motion.arc]].known == Known.CONVERGED
         if refined and self.refinement and (own or not converged):
             settings = self.names.compound.masses, T
             terms = [self.refinement.thermal(s.x, *settings, n == 1) for n, s in enumerate(refined)]
@@ -170,8 +214,8 @@ class Assessment:
                 not converged
             )
         H, G = np.array(terms).T
-        G[[0, 2]] += [conformational(network.energy[side], T) for side in (near, far)]
-        G[1] += G[0] - terms[0].free_energy - KB * T * math.log(multiplicity(flood, motion, T))
+        G[[0, 2]] += [conformational_free_energy(network.energy[side], T) for side in (near, far)]
+        G[1] += G[0] - terms[0].free_energy - KB * T * math.log(multiplicity(tree, motion, T))
 
         def levels(energies: list[float]) -> np.ndarray:
             """E, H and G of the three structures. The two sides are equal if they are images."""
@@ -181,11 +225,11 @@ class Assessment:
         best = coarse = levels([s.energy for s in rough])
         if refined:
             best = levels([s.energy for s in refined])
-            if self.single_point and best[2, 1] - best[2, [0, 2]].max() > SUSPECT:
+            if self.single_point and best[2, 1] - best[2, [0, 2]].max() > FREE:
                 self.progress(f"{self.names.label(leading[0])}: single points")
                 ends = refined.reactant if exchange or mirror else refined.product
                 best = levels([self.single_point(s) for s in (*refined[:2], ends)])
-        crossing, profile = refined or rough, _profile(flood, motion, leading[0], self.names)
+        crossing, profile = refined or rough, _profile(tree, motion, leading[0], self.names)
         if best[2, 2] < best[2, 0] and not self.names.compound.drawn_axes():
             best, coarse, crossing = best[:, ::-1], coarse[:, ::-1], Crossing(*crossing[::-1])
             profile |= {name: profile[name][::-1] for name in ("degrees", "energy")}
@@ -200,8 +244,8 @@ class Assessment:
             "enthalpy": enthalpy,
             "entropy": 1000 * (enthalpy - barrier) / T,
             "product_energy": float(best[0, 2]),
-            "populations": [share(gap, T), share(-gap, T)],
-            "exchange": bool(exchange),
+            "populations": [population(gap, T), population(-gap, T)],
+            "exchange": exchange,
             "half_life_of": "racemisation" if mirror and not exchange else "turn",
             "profile": profile,
             "warnings": warnings,
@@ -213,23 +257,30 @@ class Assessment:
         return thermal(x, H, self.names.compound.masses, self.temperature, unstable)
 
 
-def _crossing(flood: Flood, motion: Motion) -> Crossing:
-    graph, network = flood.graph, flood.graph.network
+def _images(tree: MinimaxTree, motion: Motion) -> tuple[bool, bool]:
+    """Whether the far side holds the start with equivalent atoms exchanged, and reflected."""
+    network, far = tree.graph.network, sides(tree, motion)[1]
+    images, reflects = network.images[tree.start], network.symmetry.reflects
+    return bool(far[images[~reflects]].any()), bool(far[images[reflects]].any())
+
+
+def _crossing(tree: MinimaxTree, motion: Motion) -> Crossing:
+    graph, network = tree.graph, tree.graph.network
     a, b = (
         Stationary(network.x(n), network.energy[n], np.zeros(0))
-        for n in (flood.start, motion.target)
+        for n in (tree.start, motion.target)
     )
     x, along = graph.top(motion.arc)
     return Crossing(a, Stationary(x, graph.energy[motion.arc], along), b)
 
 
-def _profile(flood: Flood, motion: Motion, c: int, names: Names) -> dict[str, Any]:
+def _profile(tree: MinimaxTree, motion: Motion, c: int, names: Names) -> dict[str, Any]:
     """The minima and transition states, in turn, of the shortest of the lowest paths."""
-    graph, network, links = flood.graph, flood.graph.network, nx.Graph()
+    graph, network, links = tree.graph, tree.graph.network, nx.Graph()
     for arc in np.flatnonzero(graph.energy < graph.energy[motion.arc] + LEVEL)[::-1]:
         links.add_edge(graph.a[arc], graph.b[arc], arc=arc)
-    path = nx.shortest_path(links, flood.start, motion.target)
-    points = [(network.x(flood.start), network.energy[flood.start])]
+    path = nx.shortest_path(links, tree.start, motion.target)
+    points = [(network.x(tree.start), network.energy[tree.start])]
     for a, b in nx.utils.pairwise(path):
         arc = links.edges[a, b]["arc"]
         points += [(graph.top(arc)[0], graph.energy[arc]), (network.x(b), network.energy[b])]

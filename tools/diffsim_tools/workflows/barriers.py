@@ -32,7 +32,7 @@ from diffsim_tools.workflows.assessment import Assessment, Finding
 
 METHOD = 3  # of inputs.json. Results of another are never reused.
 # kcal/mol within which nine in ten measured barriers lay. The figures are in docs/barriers.md.
-ERRORS = {None: 12.0, GFN2: 5.0, "b97-3c": 3.0}
+ERRORS = {None: 18.0, GFN2: 8.0, "b97-3c": 3.0}
 UNITS = dict.fromkeys(["barrier", "height", "energy", "enthalpy"], "kcal/mol")
 UNITS |= {"entropy": "cal/(mol K)", "rate": "1/s", "half_life": "s", "temperature": "K"}
 OUTPUTS = "barriers.json barriers.csv report.html conformer.sdf network.npz refined.json".split()
@@ -128,7 +128,7 @@ class Study:
                 lambda finding: finding.slow and self.found(self._completed(finding.row)),
             )
             findings, left_out = assessment.findings(), assessment.left_out
-            x = search.network.x(search.flood().start)
+            x = search.network.x(search.tree().start)
         elif settings.bond:
             raise InputError("it has no bond that can turn; leave out `bond`")
         slow = sorted((f for f in findings if f.slow), key=lambda f: -best_estimate(f.row))
@@ -191,10 +191,11 @@ class Study:
             return float(found)
 
         def compute() -> float:
-            if not (isinstance(method, str) and method in dft.GRIDS):
-                return energy(method)
-            solvation = at.energy - energy(GFN2) if refine.startswith(f"{GFN2}:") else 0
-            return dft.single_point(method, *self.embedded.state, at.x) + solvation
+            wet = refine.startswith(f"{GFN2}:") and not str(method).startswith(f"{GFN2}:")
+            solvation = at.energy - energy(GFN2) if wet else 0
+            if isinstance(method, str) and method in dft.GRIDS:
+                return dft.single_point(method, *self.embedded.state, at.x) + solvation
+            return energy(method) + solvation
 
         return self._remember(f"{refine} {self.settings.named()['single_point']}", at.x, compute)
 
@@ -221,9 +222,8 @@ class Study:
     def _saved(self, finding: Finding) -> dict[str, Any]:
         run = "-".join(re.findall(r"\w+", finding.row["label"]))
         (self.folder / run).mkdir(exist_ok=True)
-        for name, each in zip(
-            ("reactant", "saddle", "product"), finding.crossing or (), strict=True
-        ):
+        assert finding.crossing
+        for name, each in zip(("reactant", "saddle", "product"), finding.crossing, strict=True):
             write_text(self.folder / run / f"{name}.sdf", self.embedded.sdf(each.x))
         return self._completed(finding.row) | {"run": run, "transition_state": f"{run}/saddle.sdf"}
 

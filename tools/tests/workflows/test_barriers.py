@@ -14,6 +14,7 @@ from helpers import diffsim
 
 from diffsim_tools import InputError, find_barriers
 from diffsim_tools.engines.adapter import Failed
+from diffsim_tools.engines.dft import single_point
 from diffsim_tools.molecules.loading import load_molecule
 from diffsim_tools.network.refine import Refinement
 from diffsim_tools.network.search import Search
@@ -108,6 +109,26 @@ def test_the_result_does_not_depend_on_how_a_compound_is_written(smiles, tmp_pat
         assert [m["refined_barrier"] for m in found["motions"]] == pytest.approx(barriers, abs=0.5)
 
 
+@slow
+@pytest.mark.parametrize(
+    "smiles",
+    [
+        "CC(=O)N(C1CCCC=C1)c2ccccc2I",  # the first minimum over the axis is a high intermediate
+        "CC(C)c1cccc(C)c1Nc2c(C)ccc3ccccc23",  # each bond turns fast, but only in gear
+    ],
+)
+def test_a_hindered_axis_is_not_hidden_by_a_faster_motion(smiles, tmp_path):
+    found = find_barriers(smiles, tmp_path)  # both are measured at over 22 kcal/mol
+    assert max(m["refined_barrier"] for m in found["motions"] if m["kind"] != "amide") > 18
+
+
+@slow
+def test_an_axis_turns_alone_where_only_the_force_field_drags_its_amide_along(tmp_path):
+    found = find_barriers("CCc1ccccc1C(=O)N(CC)CC", tmp_path)
+    (axis,) = (motion for motion in found["motions"] if motion["kind"] == "axis")
+    assert axis["refined_barrier"] < 18 and axis["half_life_of"] == "racemisation"  # 14.2 measured
+
+
 def test_without_refinement_there_are_numbers_and_no_verdict(tmp_path, capsys):
     diffsim("barriers", FORMAMIDE, "--refine", "none", "--out", tmp_path)
     found = json.loads((tmp_path / "barriers.json").read_text("utf-8"))
@@ -149,6 +170,24 @@ def test_the_transition_state_is_of_first_order_and_water_raises_it(tmp_path):
     (wet,) = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb:water")["motions"]
     assert wet["refined_height"] > motion["refined_height"] + 1  # as is measured
     assert "in water" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_single_point_in_vacuum_keeps_the_solvent_of_the_refinement(tmp_path):
+    (wet,) = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb:water")["motions"]
+    for name in "gfn2-xtb", "gfn2-xtb:water":
+        found = find_barriers(FORMAMIDE, tmp_path, refine="gfn2-xtb:water", single_point=name)
+        assert found["motions"][0]["refined_height"] == pytest.approx(
+            wet["refined_height"], abs=0.02
+        )
+
+
+@slow
+@pytest.mark.parametrize("z, length", [(35, 1.41), (53, 1.61)])
+def test_dft_binds_the_heavy_halogens(z, length):
+    pytest.importorskip("pyscf")
+    x = np.array([0, 0, 0, 0, 0, length])
+    short, right, long = (single_point("b97-3c", (z, 1), 0, x * s) for s in (0.93, 1, 1.07))
+    assert right < min(short, long)
 
 
 @slow
