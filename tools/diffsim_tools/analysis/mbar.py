@@ -46,9 +46,9 @@ def overlap(u: np.ndarray, f: np.ndarray) -> np.ndarray:
     return p @ p.T * len(u) / p.shape[1]
 
 
-def weights(u: np.ndarray, f: np.ndarray, target: np.ndarray | float = 0.0) -> np.ndarray:
-    """Each sample's normalised weight in a state of the energies `target`, sampled or not."""
-    log_weight = -target - _denominator(u, f)[0]
+def weights(u: np.ndarray, f: np.ndarray) -> np.ndarray:
+    """Each sample's normalised weight in the state of zero energy, as `u` is measured from it."""
+    log_weight = -_denominator(u, f)[0]
     w = np.exp(log_weight - log_weight.max())
     return w / w.sum()
 

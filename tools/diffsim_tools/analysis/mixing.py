@@ -125,7 +125,7 @@ def mixing_warnings(mixed: dict[str, Any], copies: int, settled: bool) -> list[s
     reasons, rates = [], mixed["swap_rates"]
     if mixed["crossings"] < copies:
         reasons.append(
-            f"only {mixed['crossings']} crossings under the bias in {copies} ladders: "
+            f"only {mixed['crossings']} crossings under the bias in {copies} independent walkers: "
             "sample for longer, or train it further by repeating `diffsim train` with `resume` and "
             "a larger `budget`"
         )
@@ -134,5 +134,5 @@ def mixing_warnings(mixed: dict[str, Any], copies: int, settled: bool) -> list[s
             "walkers rarely cross the ladder: sample for longer, or at a higher `temperature`"
         )
     if not settled:
-        reasons.append("the ladders took over a third of the run to equilibrate: sample for longer")
+        reasons.append("the walkers took over a third of the run to equilibrate: sample for longer")
     return reasons

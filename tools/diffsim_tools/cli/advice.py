@@ -35,7 +35,7 @@ def obstacle(case: Case) -> str:
 
 def shortfall(run: Run, options: argparse.Namespace, weaker: float) -> str:
     assert (recipe := run.state.recipe)
-    why = "it passed its last test by chance" if recipe.crossed else "its budget is spent"
+    why = "it met its target by chance" if recipe.crossed else "its budget is spent"
     why = "it stopped early, as replicas came no closer" if recipe.stuck else why
     remedy = "split the transition at a structure between the two"
     if getattr(options, "dihedral", None):

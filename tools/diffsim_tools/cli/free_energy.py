@@ -26,7 +26,8 @@ interrupted or spends its budget, the same command goes on where it stopped."""
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = Parser("diffsim free-energy", HELP)
     parser.add_argument("run", type=Path, help="the folder of a training run")
-    parser.number("--temperature", float, 1, 5000, "in kelvin (default: the run's)", metavar="K")
+    text = "in kelvin (default: the run's, or that of its launch if hotter)"
+    parser.number("--temperature", float, 1, 5000, text, metavar="K")
     text = "one or two descriptors for the surface, by name or by number from 1"
     parser.add_argument("--over", nargs="+", metavar="NAME", help=text)
     text = "the product is LOW < NAME < HIGH, in Å, rad or as in -80deg (default: around its well)"
@@ -36,7 +37,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.number("--budget", float, 1000, 1e15, "force evaluations to spend at most", metavar="N")
     parser.number("--steps", int, 1, 10**8, "sample for this many steps, whatever the error")
     parser.number("--ladders", int, 4, 4096, "independent walkers, or copies of replica exchange")
-    parser.number("--time-step", float, 0.01, 100, "in fs (default: the longest that is stable)")
+    parser.number(
+        "--time-step", float, 0.01, 100, "in fs (default: a stable one; 4 for a molecule)"
+    )
     parser.calculator_flag()
     parser.seed_flag()
     parser.machine_flags()

@@ -69,7 +69,7 @@ def command(main: Callable[[Sequence[str] | None], None]) -> Callable[..., None]
         except InputError as error:
             stop(f"error: {error}", error)
         except BlowUp as error:
-            cause = "the likely cause is too high a --learning-rate, --temperature or --delta-tau"
+            cause = "lower the --temperature or, in training, the --learning-rate or --delta-tau"
             stop(f"error: {error}; {cause}", error)
         except BrokenExecutor as error:
             stop("error: a worker died, perhaps for lack of memory; try fewer --workers", error)

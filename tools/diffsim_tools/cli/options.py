@@ -113,7 +113,8 @@ def training_options(name: str, options: argparse.Namespace) -> argparse.Namespa
     options.machine = machine_of(options)
     options.out = choose_folder(name, options.out, options.overwrite, options.resume)
     if options.resume:
-        stored = load_checkpoint(options.out).flags
+        checkpoint = load_checkpoint(options.out)  # a script's run has settings, and no flags
+        stored = checkpoint.flags or vars(checkpoint.settings) | {"epochs": None}
         for flag in FIXED + CHANGEABLE:
             given = getattr(options, flag, None)
             if given is None:
@@ -121,8 +122,8 @@ def training_options(name: str, options: argparse.Namespace) -> argparse.Namespa
             elif flag in FIXED and given != stored.get(flag):
                 raise InputError(
                     f"{options.out} was trained with --{flag.replace('_', '-')} "
-                    f"{stored.get(flag) or 'unset'}, and --resume cannot change that; "
-                    "leave the flag out, or start a new run"
+                    f"{'unset' if stored.get(flag) is None else stored[flag]}, and --resume "
+                    "cannot change that; leave the flag out, or start a new run"
                 )
     options.seed, options.started = options.seed or 0, time.perf_counter()
     return options
@@ -159,7 +160,7 @@ def with_flags(settings: Settings, options: argparse.Namespace) -> Settings:
     changes = {name: given[name] for name in vars(settings) if name in given}
     if options.one_update:
         changes["batch"] = None
-    if (options.steps or math.inf) < settings.steps:  # leave each loss some frames
+    if (options.steps or math.inf) < settings.steps:  # or a loss would ignore every frame
         changes["forward_after"] = min(settings.forward_after, options.steps // 2)
         changes["start_after"] = min(settings.start_after, options.steps * 4 // 5)
     return replace(settings, **changes)

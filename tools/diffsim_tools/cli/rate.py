@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None) -> None:
     parser.shot_flags(FRICTION)
     text = f"the relative error to reach (default: {TOLERANCE:g})"
     parser.number("--tolerance", float, 1e-3, 10, text, default=TOLERANCE)
-    parser.number("--budget", float, 1000, 1e15, "force evaluations for the shots", metavar="N")
+    parser.number("--budget", float, 1e5, 1e15, "force evaluations for the shots", metavar="N")
     options = parser.parse_args(argv)
     machine_of(options)
     arguments = {**vars(options), "seed": options.seed or 0, "mpi": bool(options.mpi)}

@@ -39,8 +39,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.switch(
         "--levelling-only", "stop after the first stage (ABF), which is all free-energy needs"
     )
-    parser.switch("--one-way", "only from the reactant to the product, by the gentlest bias")
-    text = "in ps, within which a replica should arrive (default: 10 for each rare step)"
+    parser.switch(
+        "--one-way", "only from the reactant to the product, with the least force and work"
+    )
+    text = "in ps, within which a replica should arrive (default: 10 for each step over 8 kT)"
     parser.number("--duration", float, 0.1, 1000, text, metavar="PS")
     text = "of the bath, in 1/ps (default: 0.1, or 1 with --one-way)"
     parser.number("--friction", float, 0.01, 1000, text, metavar="F")

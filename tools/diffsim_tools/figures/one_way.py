@@ -14,7 +14,7 @@ def draw_paths(profiles: PathProfiles, duration: float, path: Path) -> None:
     time = np.linspace(0, duration, profiles.rmsd.shape[1])
     typical = np.argsort(profiles.highest_energy)[len(profiles.rmsd) // 2]
     cut = profiles.cut[typical]
-    names = "RMSD from the product (Å)", "energy above the start, without the bias (kcal/mol)"
+    names = "RMSD from the product (Å)", "U₀ above the start (kcal/mol)"
     for ax, values, name in zip(axes, profiles, names, strict=True):
         band = np.quantile(values, [0.05, 0.95], axis=0)
         ax.fill_between(time, *band, color="0.85", label="90% of the paths")

@@ -157,8 +157,6 @@ def _shoot(
     progress: Progress = lambda name, share: None,
 ) -> Rate:
     """The rate from shots off the samples. The `goal`'s steps are those of the longest shot."""
-    # A step must be short beside the friction's time, or the shots would be too cool.
-    dynamics = replace(dynamics, time_step=min(dynamics.time_step, 200 / (dynamics.friction or 1)))
     before, tolerance, budget = sampled.force_evaluations, goal.tolerance, goal.budget
     costs = {"sampling_evaluations": before, "tolerance": tolerance, "converged": False}
     costs["umbrella_windows"] = sampled.details["umbrella_windows"]

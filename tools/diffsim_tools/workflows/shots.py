@@ -1,5 +1,6 @@
 """The shots of a run folder, which a rate and a mechanism share."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from diffsim import Langevin
@@ -40,6 +41,9 @@ def begin_shots(
     """Make the survey. Shots are kept in the job's folder, under the `identity` of the samples."""
     dynamics, effort, steps = settings
     key = [identity, dynamics.friction, effort, steps, job.seed]
+    if dynamics.time_step * dynamics.friction > 200:  # a step over 1/5γ makes the shots too cool
+        dynamics = replace(dynamics, time_step=200 / dynamics.friction)
+        key.append(dynamics.time_step)
     driver = Driver(job.map, Journal(job.folder, "shots", key) if job.folder else None)
     budget = shooting_budget(job.case, effort)
     shooter = shooter_for(job.case, dynamics, states, budget, steps)

@@ -15,7 +15,7 @@ def test_mbar_on_harmonic_wells():
     for guess in None, np.zeros(4):
         f = mbar.solve(u, guess)
         assert_allclose(f, (np.log(k) / 2 + offset).ravel(), atol=0.02)
-    weights = mbar.weights(u, f, u[1])
+    weights = mbar.weights(u - u[1], f)
     assert_allclose([weights @ x, weights @ (x - 0.5) ** 2], [0.5, 0.5], atol=0.01)
 
 

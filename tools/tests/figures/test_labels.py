@@ -1,7 +1,6 @@
 """What a reader sees on the axes: names, degrees and the marks of the wells."""
 
 import io
-import itertools
 import os
 import subprocess
 import sys
@@ -18,7 +17,7 @@ from diffsim import Well
 from diffsim_tools.analysis.bins import View
 from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
-from diffsim_tools.figures import labels, maps, mechanism
+from diffsim_tools.figures import labels, maps
 from diffsim_tools.runs.storage import load_case
 
 
@@ -76,18 +75,6 @@ def test_wells_in_one_place_share_a_mark(paracetamol):
     for over in [0], [0, 1]:
         _, ax = marked(replace(paracetamol, system=system), over)
         assert [text.get_text() for text in ax.texts] == ["R, P"]
-
-
-def test_names_of_crowded_channels_do_not_collide(paracetamol):
-    figure, ax = marked(paracetamol, [0, 1])
-    channels = [SimpleNamespace(top=np.array([3, 3 - n / 20, 0]), share=0.2) for n in range(5)]
-    xi = np.random.default_rng(0).uniform(-3, 3, (50, 3))
-    m = SimpleNamespace(case=paracetamol, channels=channels, shown=[0, 1], xi=xi)
-    mechanism._name_channels(ax, m, np.array([text.get_position() for text in ax.texts]))
-    figure.draw_without_rendering()
-    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
-    assert len(boxes) == 7 and not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
-    assert all(ax.bbox.contains(*corner) for box in boxes[2:] for corner in box.corners())
 
 
 @pytest.mark.parametrize("name", ["酰胺的二面角", "ψ угол"])

@@ -8,12 +8,13 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import QUICK, diffsim, history
+from helpers import QUICK, TOOLS, diffsim, history
 from numpy.testing import assert_allclose, assert_array_equal
 
 from diffsim_tools import InputError, train_molecule
 from diffsim_tools.runs import storage
 from diffsim_tools.training.evaluation import Evaluation
+from diffsim_tools.workflows.checkpoint import load_checkpoint
 from diffsim_tools.workflows.result import write_transitions
 
 app = pytest.importorskip("openmm.app")
@@ -76,6 +77,33 @@ def test_a_script_can_stop_after_abf(pair, tmp_path):
     cost = train_molecule(*pair, tmp_path, budget=60_000, levelling_only=True)
     assert {row["levelling"] for row in history(tmp_path)} == {"1"}
     assert 0 < cost["force_evaluations"] <= 60_000 and storage.load_flat_bias(tmp_path)
+
+
+@pytest.mark.slow
+def test_the_command_resumes_a_scripts_run_with_its_seed(pair, tmp_path, refused):
+    train_molecule(*pair, tmp_path, seed=5, budget=20_000, levelling_only=True)
+    command = "train", *pair, "--out", tmp_path, "--resume", "--levelling-only"
+    assert "--seed 5" in refused(*command, "--seed", 0)
+    diffsim(*command, "--workers", 1)
+    assert load_checkpoint(tmp_path).settings.seed == 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, suffix, calculator, steps",
+    [("cyclohexane", "sdf", None, 2), ("formaldehyde", "xyz", "gfn2-xtb", 1)],
+)
+def test_a_trained_bias_crosses_a_path_of_two_steps_and_a_reaction(
+    name, suffix, calculator, steps, tmp_path, no_figures
+):
+    pytest.importorskip("tblite" if calculator else "rdkit")
+    files = (TOOLS / "benchmarks/pairs" / name / f"{end}.{suffix}" for end in "ab")
+    summary = train_molecule(*files, tmp_path, calculator=calculator, workers=1)
+    assert summary["rare_steps"] == steps
+    for direction in "forward", "backward":
+        assert (
+            summary[f"success_{direction}"] >= 0.7 > 0 == summary[f"success_{direction}_unbiased"]
+        )
 
 
 @pytest.mark.slow
