@@ -16,6 +16,7 @@ from diffsim_tools.analysis.mixing import (
     mixing,
     mixing_warnings,
     overlap_warnings,
+    trapping_warnings,
 )
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, delta_f, sides
@@ -86,9 +87,11 @@ def analyse(
         ) from failure
     mixed = mixing(gathered, states)
     windows, copies = ladder.windows, record.B.shape[1]
-    warnings = (
-        overlap_warnings(windows, samples) if windows else mixing_warnings(mixed, copies, settled)
-    )
+    if windows:
+        warnings = overlap_warnings(windows, samples)
+        warnings = warnings or trapping_warnings(samples, states.of(samples.xi))
+    else:
+        warnings = mixing_warnings(mixed, copies, settled)
     warnings += unvisited
     if (failed := mixed["failed_share"]) > 0.05:
         warnings.append(f"the forces failed in {failed:.0%} of the frames: lower `time_step`")

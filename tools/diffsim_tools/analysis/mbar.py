@@ -40,6 +40,11 @@ def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
     raise ArithmeticError("MBAR did not converge")
 
 
+def expected_counts(u: np.ndarray, f: np.ndarray, subset: np.ndarray) -> np.ndarray:
+    """How many of that subset of the samples each state should have given."""
+    return _denominator(u[:, subset], f)[1].sum(axis=1)
+
+
 def overlap(u: np.ndarray, f: np.ndarray) -> np.ndarray:
     """For each two states, the chance that a sample of the one is taken for one of the other."""
     p = _denominator(u, f)[1]

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, in_own
-from diffsim_tools.states import States
+from diffsim_tools.states import PRODUCT, REACTANT, States
 
 SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
 GROUPS = 32  # of independent copies, for the error
@@ -136,3 +136,15 @@ def mixing_warnings(mixed: dict[str, Any], copies: int, settled: bool) -> list[s
     if not settled:
         reasons.append("the walkers took over a third of the run to equilibrate: sample for longer")
     return reasons
+
+
+def trapping_warnings(samples: Samples, state: np.ndarray) -> list[str]:
+    """Each window must have been in a well about as often as MBAR expects. One that allows a well
+    and cannot reach it shifts ΔF alike in every copy, which no error bar shows."""
+    own = np.arange(len(state)) % len(samples.u)
+    for well in REACTANT, PRODUCT:
+        seen = np.bincount(own[state == well], minlength=len(samples.u))
+        expected = mbar.expected_counts(samples.u, samples.f, state == well)
+        if (np.abs(seen - expected) > 5 * np.sqrt(seen + expected + 1)).any():
+            return ["an umbrella window's replicas were trapped: sample for longer"]
+    return []

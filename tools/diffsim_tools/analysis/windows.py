@@ -70,6 +70,13 @@ class Windows:
         n = xi.shape[1]
         return self.symmetry * (by_phi[:, n:] * phi[:, :n] - by_phi[:, :n] * phi[:, n:])
 
+    def joined(self) -> Array:
+        """Whether each window may swap with the next. Where one step of a path ends and another
+        begins, the two are different minima, and a swap would leave a replica trapped in each."""
+        xp, ends = module_of(self.kappa), self.kappa == 0
+        apart = xp.abs(self.centre[1:] - self.centre[:-1]).max(axis=1) > MARGIN
+        return ~(ends[1:] & ends[:-1] & apart)
+
     def xi_of(self, x: np.ndarray) -> np.ndarray:
         dihedrals = Dihedrals(self.atoms, x.shape[1] // 3)
         return in_pieces(lambda x: dihedrals.at(x).value, x).astype(float)

@@ -169,6 +169,7 @@ def _exchange(
     U, system, bias, ladder = place((Scaled(U, alpha) if hot else U, system, bias, ladder), xp)
     x, p, walker, swaps, failures = (a.reshape(len(lam), *a.shape[2:]) for a in copies)
     walker, swaps, failures = place((walker, swaps, failures), xp)
+    joined = ladder.windows.joined() if ladder.windows else None
     mover, rows = Propagator(U, system.dynamics, x, p, seed), []
     for n in range(SEGMENT):
         mover.advance_moving(every)
@@ -176,7 +177,7 @@ def _exchange(
         B = bias.energy(mover.x)
         U0 = system.potential.energy(mover.x) if hot else 0 * B
         xi, held = (part.descriptor.at(mover.x).value for part in (system.wells[0], bias))
-        source = swap(ladder.energies(U0, B, held), n % 2, mover.noise.random(len(lam)))
+        source = swap(ladder.energies(U0, B, held), n % 2, mover.noise.random(len(lam)), joined)
         mover.reorder(source)
         walker, swaps = walker[source], swaps + (source > xp.arange(len(lam)))
         rows.append(Record(mover.x.copy(), xi[source], U0[source], B[source], walker))
@@ -191,16 +192,17 @@ def _exchange(
     return _Segment(Copies._make(map(by_copy, moved)), record, evaluations)
 
 
-def swap(u: Array, first: int, uniform: Array) -> Array:
+def swap(u: Array, first: int, uniform: Array, joined: Array = None) -> Array:
     """Metropolis swaps of neighbours (first, first + 1), (first + 2, first + 3), … in every copy.
 
-    `u` is as from `Hamiltonians.energies`. Returns, for each place, the place from which its new
-    configuration comes.
+    `u` is as from `Hamiltonians.energies`. Only those that are `joined` to the next may swap, if that
+    is given. Returns, for each place, the place from which its new configuration comes.
     """
     xp, size = module_of(u), len(u)
     source = xp.arange(u.shape[1])
     a = source.reshape(-1, size)[:, first : size - 1 : 2].flatten()
     b, k = a + 1, a % size
     accept = uniform[a] < xp.exp(xp.minimum(u[k, a] + u[k + 1, b] - u[k, b] - u[k + 1, a], 0))
+    accept = accept if joined is None else accept & joined[k]
     source[a], source[b] = xp.where(accept, b, a), xp.where(accept, a, b)
     return source

@@ -19,6 +19,7 @@ from diffsim_tools.analysis.windows import Windows, on_circles
 from diffsim_tools.case import Case
 from diffsim_tools.molecules.bond_graph import BondGraph
 from diffsim_tools.molecules.matching import Graph
+from diffsim_tools.network.bottlenecks import APART
 from diffsim_tools.network.paths import Step, order_like
 from diffsim_tools.states import differing, widths
 
@@ -96,13 +97,17 @@ class PlaceWindows:
 
     def _windows(self, paths: list[Descent]) -> tuple[Windows, np.ndarray]:
         """A window is bounded in the dihedrals that move on its path. One in a minimum takes in all
-        around it, and is bounded only in the descriptors that tell the wells apart."""
+        around it but other minima, and is bounded only in the descriptors that tell the wells
+        apart."""
         columns = zip(*(self._along(path) for path in paths), strict=True)
         x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
         moves[kappa == 0] = self.differing_rows
         # q² reaches kT at ACROSS_PATH in each dihedral, and some widths along the path.
         across, along = ACROSS_PATH**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
-        b = math.sqrt(self.kT) / np.where(kappa > 0, across + along, 16 * across)
+        b, height = math.sqrt(self.kT) / (across + along), self.case.system.potential.energy(x)
+        ends, tightest = kappa == 0, math.sqrt(self.kT) / across[kappa == 0]
+        least = self._to_shut_out(centre[ends], moves[ends], height[ends])
+        b[ends] = least.clip(tightest / 16, tightest)
         hold = (kappa - self.kT / WIDEST**2).clip(0) / (3 * b)  # most of what a ridge adds to κ
         windows = Windows(
             self.dihedrals.atoms,
@@ -113,9 +118,16 @@ class PlaceWindows:
             kappa=kappa,
             slope=slope,
             hold=hold,
-            height=self.case.system.potential.energy(x),
+            height=height,
         )
         return windows, x
+
+    def _to_shut_out(self, centre: np.ndarray, moves: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """For the window in each minimum, the b that lifts all others 8 kT above it. Its replicas
+        would seldom get over the barrier to a lower one, which MBAR would then take to be high."""
+        d = np.tile(moves, 2)[:, None] * (centre - centre[:, None])
+        lift = (U[:, None] - U + 8 * self.kT).clip(0) * (np.abs(d).max(axis=2) > APART)
+        return (np.sqrt(lift) / (d * d).sum(axis=2).clip(APART**2)).max(axis=1)
 
     def _along(self, path: Descent) -> tuple[np.ndarray, ...]:
         """Windows are stiff where the path curves down, and 1.6 standard deviations apart."""

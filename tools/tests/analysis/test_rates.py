@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis.basins import committors, find_states
 from diffsim_tools.analysis.lifetimes import duration
-from diffsim_tools.analysis.mixing import overlap_warnings
+from diffsim_tools.analysis.mixing import overlap_warnings, trapping_warnings
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
@@ -65,6 +65,22 @@ def test_a_window_claims_no_frame_beyond_a_barrier_that_it_is_blind_to():
     xi = np.random.default_rng(0).normal(middle, 0.1, (100, 2, 2)).reshape(-1, 2)
     claimed = np.isfinite(W.truncated(turned_by(xi)))
     assert (claimed == (np.arange(200) % 2 == [[0], [1]])).all()
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_a_window_that_allows_a_well_and_never_reaches_it_is_noticed(allowed):
+    x = np.random.default_rng(0).normal([0, 1, 2, 3], 0.5, (500, 4)).ravel()
+    u = 2 * (x - np.arange(4)[:, None]) ** 2
+    u[3] = np.minimum(u[3], u[0] - 5) if allowed else u[3]
+    samples = Samples(x[:, None], x[:, None], u, np.arange(2000) // 250, np.zeros(4))
+    assert bool(trapping_warnings(samples, np.where(x < 0.5, 0, -1))) == allowed
+
+
+def test_windows_in_two_minima_do_not_swap():
+    middle, one, zero = np.array([[0], [0.6], [1.2], [1.2], [3]]), np.ones(1), np.zeros(5)
+    kappa, none = np.array([0, 9, 0, 0, 0]), np.zeros((5, 2))
+    W = Windows(np.arange(4)[None], one, on_circles(middle, one), none, none, kappa, *[zero] * 3)
+    assert W.joined().tolist() == [True, True, True, False]
 
 
 def test_the_force_of_windows():

@@ -232,6 +232,17 @@ def test_the_saddle_of_an_easy_motion_is_not_taken_for_a_tall_barriers():
     assert path.highest.converged and 16 < path.barriers[0] < 17
 
 
+@pytest.mark.slow
+def test_the_window_in_a_twist_boat_shuts_out_the_chairs():
+    W = PlaceWindows(prepared("decalin"), 0.6)(map).windows
+    ends = np.flatnonzero(W.kappa == 0)
+    half = W.centre.shape[1] // 2
+    xi = np.arctan2(W.centre[ends, half:], W.centre[ends, :half]) / W.symmetry
+    felt = W.height[ends, None] + W.at(*W.offsets(xi))[:, ends]  # by minimum, and then by window
+    chair = W.height[ends] < W.height.min() + 1
+    assert (felt[chair][:, ~chair] > W.height[ends][~chair] + 3).all()
+
+
 def test_umbrella_windows_leave_a_methyl_free(amide):
     atoms = PlaceWindows(amide, kT=0.6).dihedrals.atoms
     assert atoms.size and all(amide.molecule.atoms[n].element != "H" for n in atoms.flat)
