@@ -1,14 +1,14 @@
 """Judge one-way runs in OpenMM, by the protocol of TPS-DPS (Seong et al., ICLR 2025).
 
-    python tools/benchmarks/paths.py INPUTS RUN... --steered 3e3 1e4 3e4
+    python tools/benchmarks/paths.py INPUTS RUN... --steered 1e4 1e5
 
 INPUTS is a folder with start.pdb and target.pdb. With a tica.json it is a protein, and
 protein.ff14SBonlysc.xml is beside the folder. docs/one-way.md gives the protocol.
 """
 
-import argparse
 import json
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from openmm import app
 
 from descriptors import Dihedrals, wrap
 from diffsim_tools import load_molecule, openmm_force
+from diffsim_tools.cli.guard import command
+from diffsim_tools.cli.options import Parser
 from diffsim_tools.dynamics.rmsd import Rmsd
 from diffsim_tools.molecules.bond_graph import BondGraph
 from langevin import KB
@@ -138,23 +140,25 @@ class Protocol:
         )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+@command
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = Parser("paths.py", __doc__)
     parser.add_argument("inputs", type=Path)
     parser.add_argument("runs", type=Path, nargs="*")
-    parser.add_argument("--steered", type=float, nargs="+", default=[], help="kJ/mol/nm²")
-    parser.add_argument("--paths", type=int, default=64)
-    options = parser.parse_args()
-    logging.disable(logging.WARNING)
-    protocol = Protocol(options.inputs)
+    parser.number("--steered", float, 0, 1e7, "spring constants in kJ/mol/nm²", nargs="+")
+    parser.number("--paths", int, 1, 10**6, "for each bias (default: 64)")
+    options = parser.parse_args(argv)
+    logging.getLogger("diffsim_tools").setLevel(logging.ERROR)  # the output is a table alone
+    protocol, paths = Protocol(options.inputs), options.paths or 64
+    biases = [openmm_force(run, topology=protocol.topology) for run in options.runs]
     ends = (protocol.plane(x).round(2).tolist() for x in (protocol.start, protocol.target))
     print("From {} at {energy:.1f} kJ/mol to {}".format(*ends, energy=protocol.start_energy))
     print("| Bias | Hits | Highest energy, kJ/mol (above the start) | RMSD, Å | Isomerised |")
     print("| --- | --- | --- | --- | --- |")
-    for seed, run in enumerate(options.runs):
-        protocol.judge(str(run), openmm_force(run, topology=protocol.topology), options.paths, seed)
-    for k in options.steered:
-        protocol.judge(f"steered, k = {k:g}", protocol.steering(k), options.paths, seed=0)
+    for seed, (run, bias) in enumerate(zip(options.runs, biases, strict=True)):
+        protocol.judge(str(run), bias, paths, seed)
+    for k in options.steered or []:
+        protocol.judge(f"steered, k = {k:g}", protocol.steering(k), paths, seed=0)
 
 
 if __name__ == "__main__":
