@@ -12,11 +12,11 @@ from diffsim_tools.analysis.display import html_table, with_error
 from diffsim_tools.analysis.mixing import (
     WORST,
     ExchangeState,
+    closure_warnings,
     equilibration,
     mixing,
     mixing_warnings,
     overlap_warnings,
-    trapping_warnings,
 )
 from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.analysis.sides import Range, delta_f, sides
@@ -88,8 +88,7 @@ def analyse(
     mixed = mixing(gathered, states)
     windows, copies = ladder.windows, record.B.shape[1]
     if windows:
-        warnings = overlap_warnings(windows, samples)
-        warnings = warnings or trapping_warnings(samples, states.of(samples.xi))
+        warnings = overlap_warnings(windows, samples) or closure_warnings(windows, samples)
     else:
         warnings = mixing_warnings(mixed, copies, settled)
     warnings += unvisited

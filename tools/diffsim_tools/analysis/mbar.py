@@ -40,9 +40,10 @@ def solve(u: np.ndarray, f: np.ndarray | None = None) -> np.ndarray:
     raise ArithmeticError("MBAR did not converge")
 
 
-def expected_counts(u: np.ndarray, f: np.ndarray, subset: np.ndarray) -> np.ndarray:
-    """How many of that subset of the samples each state should have given."""
-    return _denominator(u[:, subset], f)[1].sum(axis=1)
+def ascribed(u: np.ndarray, f: np.ndarray) -> np.ndarray:
+    """At [k, j], how many samples of state j are ascribed to state k, if the states gave theirs
+    in turn. At equilibrium this is symmetric."""
+    return _denominator(u, f)[1].reshape(len(u), -1, len(u)).sum(axis=1)
 
 
 def overlap(u: np.ndarray, f: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, in_own
-from diffsim_tools.states import PRODUCT, REACTANT, States
+from diffsim_tools.states import States
 
 SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
 GROUPS = 32  # of independent copies, for the error
@@ -138,13 +138,16 @@ def mixing_warnings(mixed: dict[str, Any], copies: int, settled: bool) -> list[s
     return reasons
 
 
-def trapping_warnings(samples: Samples, state: np.ndarray) -> list[str]:
-    """Each window must have been in a well about as often as MBAR expects. One that allows a well
-    and cannot reach it shifts ΔF alike in every copy, which no error bar shows."""
-    own = np.arange(len(state)) % len(samples.u)
-    for well in REACTANT, PRODUCT:
-        seen = np.bincount(own[state == well], minlength=len(samples.u))
-        expected = mbar.expected_counts(samples.u, samples.f, state == well)
-        if (np.abs(seen - expected) > 5 * np.sqrt(seen + expected + 1)).any():
-            return ["an umbrella window's replicas were trapped: sample for longer"]
-    return []
+def closure_warnings(windows: Windows, samples: Samples) -> list[str]:
+    """The windows of each step must agree with MBAR on that step's ΔF, to within 2 kT.
+
+    They do not if paths form a cycle that fails to close, or a window allows a well that its
+    replicas hardly reach. That shifts ΔF alike in every copy, so no error bar shows it. By
+    Bennett's relation, two neighbours disagree with it by the log ratio of their mutual overlaps.
+    """
+    N = mbar.ascribed(samples.u, samples.f) + 1
+    off = np.append(0, np.log(N.diagonal(1) / N.diagonal(-1)).cumsum())
+    ends = off[windows.kappa == 0]
+    if (np.abs(ends[1::2] - ends[::2]) < 2).all():
+        return []
+    return ["the umbrella windows disagree round a cycle: sample for longer, or try another `seed`"]

@@ -195,8 +195,8 @@ def _exchange(
 def swap(u: Array, first: int, uniform: Array, joined: Array = None) -> Array:
     """Metropolis swaps of neighbours (first, first + 1), (first + 2, first + 3), … in every copy.
 
-    `u` is as from `Hamiltonians.energies`. Only those that are `joined` to the next may swap, if that
-    is given. Returns, for each place, the place from which its new configuration comes.
+    `u` is as from `Hamiltonians.energies`. Only those that are `joined` to the next may swap, if
+    that is given. Returns, for each place, the place from which its new configuration comes.
     """
     xp, size = module_of(u), len(u)
     source = xp.arange(u.shape[1])

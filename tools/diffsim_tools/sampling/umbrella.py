@@ -96,12 +96,12 @@ class PlaceWindows:
         return (d[..., self.differ] ** 2).mean(axis=-1)
 
     def _windows(self, paths: list[Descent]) -> tuple[Windows, np.ndarray]:
-        """A window is bounded in the dihedrals that move on its path. One in a minimum takes in all
-        around it but other minima, and is bounded only in the descriptors that tell the wells
-        apart."""
+        """A window is bounded in the descriptors that tell the wells apart, lest its replicas take
+        another step of the path, and in the dihedrals that move on its own. One in a minimum takes
+        in all around it but other minima."""
         columns = zip(*(self._along(path) for path in paths), strict=True)
         x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
-        moves[kappa == 0] = self.differing_rows
+        moves = moves & (kappa > 0)[:, None] | self.differing_rows
         # q² reaches kT at ACROSS_PATH in each dihedral, and some widths along the path.
         across, along = ACROSS_PATH**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
         b, height = math.sqrt(self.kT) / (across + along), self.case.system.potential.energy(x)

@@ -32,7 +32,7 @@ from diffsim_tools.workflows.assessment import Assessment, Finding
 
 METHOD = 3  # of inputs.json. Results of another are never reused.
 # kcal/mol within which nine in ten measured barriers lay. The figures are in docs/barriers.md.
-ERRORS = {None: 18.0, GFN2: 8.0, "b97-3c": 3.0}
+ERRORS = {None: 15.0, GFN2: 8.0, "b97-3c": 3.0}
 UNITS = dict.fromkeys(["barrier", "height", "energy", "enthalpy"], "kcal/mol")
 UNITS |= {"entropy": "cal/(mol K)", "rate": "1/s", "half_life": "s", "temperature": "K"}
 OUTPUTS = "barriers.json barriers.csv report.html conformer.sdf network.npz refined.json".split()

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from diffsim_tools.analysis.basins import committors, find_states
 from diffsim_tools.analysis.lifetimes import duration
-from diffsim_tools.analysis.mixing import overlap_warnings, trapping_warnings
+from diffsim_tools.analysis.mixing import closure_warnings, overlap_warnings
 from diffsim_tools.analysis.rates import eyring
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
@@ -69,11 +70,12 @@ def test_a_window_claims_no_frame_beyond_a_barrier_that_it_is_blind_to():
 
 @pytest.mark.parametrize("allowed", [False, True])
 def test_a_window_that_allows_a_well_and_never_reaches_it_is_noticed(allowed):
-    x = np.random.default_rng(0).normal([0, 1, 2, 3], 0.5, (500, 4)).ravel()
-    u = 2 * (x - np.arange(4)[:, None]) ** 2
-    u[3] = np.minimum(u[3], u[0] - 5) if allowed else u[3]
-    samples = Samples(x[:, None], x[:, None], u, np.arange(2000) // 250, np.zeros(4))
-    assert bool(trapping_warnings(samples, np.where(x < 0.5, 0, -1))) == allowed
+    x = np.random.default_rng(0).normal(np.arange(8), 0.5, (500, 8)).ravel()
+    u = 2 * (x - np.arange(8)[:, None]) ** 2
+    u[7] = np.minimum(u[7], u[0] - 5) if allowed else u[7]
+    samples = Samples(x[:, None], x[:, None], u, np.arange(4000) // 500, np.zeros(8))
+    W = SimpleNamespace(kappa=np.array([0, *[4] * 6, 0]))
+    assert bool(closure_warnings(W, samples)) == allowed
 
 
 def test_windows_in_two_minima_do_not_swap():
