@@ -3,6 +3,8 @@ BIN := .venv/bin
 
 .PHONY: run test
 
+# Threads gain little on matrices this small, and on a busy machine they cost tenfold.
+run: export OPENBLAS_NUM_THREADS ?= 1
 run: .venv/run-ready
 	$(BIN)/python examples/mb2d.py
 
