@@ -152,7 +152,7 @@ def install(monkeypatch):
 
 
 def real_cupy():
-    if os.environ.get("CI"):
+    if os.environ.get("DIFFSIM_TEST_EXTRAS"):
         return __import__("cupy")
     return pytest.importorskip("cupy", exc_type=ImportError)
 

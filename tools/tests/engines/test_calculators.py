@@ -115,6 +115,7 @@ def test_an_unknown_calculator_may_miss_the_charge_and_the_user_is_told(copier, 
 
 @pytest.mark.parametrize("by_name", [True, False])
 def test_xtb_counts_no_f_electrons(by_name):
+    pytest.importorskip("tblite")
     calculator, cerium_chloride = "gfn2-xtb" if by_name else tblite(), (58, 17, 17, 17)
     x = np.array([[0, 0, 0, 2.6, 0, 0, -1.3, 2.25, 0, -1.3, -2.25, 0]])
     assert np.isfinite(potential(calculator, 0, 1, cerium_chloride).energy(x))

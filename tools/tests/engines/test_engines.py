@@ -99,7 +99,7 @@ def test_a_prmtop_in_implicit_solvent_keeps_its_own_radii(tmp_path):
 @pytest.mark.parametrize("charge, multiplicity", [(0, 1), (1, 2)])
 @pytest.mark.parametrize("by_name", [True, False])
 def test_xtb_is_tblites(by_name, charge, multiplicity, folder):
-    ase = pytest.importorskip("ase")
+    ase, _ = map(pytest.importorskip, ["ase", "tblite"])
     state = {"charge": charge, "multiplicity": multiplicity}
     calculator = "gfn2-xtb" if by_name else tblite_calculator()
     molecule, values = load_molecule(folder / "hcn.xyz", calculator=calculator, **state), []

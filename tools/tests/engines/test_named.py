@@ -5,8 +5,6 @@ from diffsim_tools.engines.calculators import calculator_engine
 from diffsim_tools.engines.named import named_calculator
 from diffsim_tools.engines.stored import engine_from_json
 
-pytest.importorskip("ase")
-
 
 def test_a_calculator_is_made_from_its_name_and_plain_arguments():
     assert type(named_calculator("emt")).__name__ == "EMT"
@@ -24,6 +22,8 @@ def test_a_calculator_is_made_from_its_name_and_plain_arguments():
     ],
 )
 def test_a_bad_name_is_refused(name, words):
+    if "xtb" in name:
+        pytest.importorskip("tblite")
     with pytest.raises(InputError, match=words):
         named_calculator(name)
 

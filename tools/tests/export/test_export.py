@@ -111,7 +111,7 @@ def in_openmm(force, x, box=None):
 def in_plumed(file, x, box=VAST, units="", kcal=4.184):
     """`kcal` is 1 kcal/mol in the `units`."""
     plumed = shutil.which("plumed", path=Path(sys.executable).parent) or shutil.which("plumed")
-    if not plumed and not os.environ.get("CI"):
+    if not plumed and not os.environ.get("DIFFSIM_TEST_EXTRAS"):
         pytest.skip("no plumed executable")
     folder, header = file.parent, f"{x.shape[1] // 3}\n" + " ".join(map(str, box.ravel() / 10))
     with open(folder / "frames.xyz", "w", encoding="utf-8") as xyz:

@@ -271,7 +271,7 @@ def test_nothing_is_replaced_unasked(tmp_path, refused):
 
 @pytest.mark.slow
 def test_a_browser_shows_the_report_wide_and_narrow(tmp_path):
-    if not shutil.which("chromium") and not os.environ.get("CI"):
+    if not shutil.which("chromium") and not os.environ.get("DIFFSIM_TEST_EXTRAS"):
         pytest.skip("chromium is not installed")
     screen(tmp_path)
     (tmp_path / "look.html").write_text("""<iframe src="out/report.html" width="340"></iframe>
