@@ -14,6 +14,11 @@ from diffsim_tools.setup.prepare import prepare
 os.environ["OMP_NUM_THREADS"] = "1"
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_train.py")
+
+
 @pytest.fixture(scope="session")
 def alanine():
     return alanine_dipeptide()[0]

@@ -10,6 +10,7 @@ import numpy as np
 
 from diffsim_tools.engines.adapter import Failed
 from diffsim_tools.network.bottlenecks import (
+    APART,
     LEVEL,
     RIVAL,
     SLOW,
@@ -261,7 +262,16 @@ def _images(tree: MinimaxTree, motion: Motion) -> tuple[bool, bool]:
     """Whether the far side holds the start with equivalent atoms exchanged, and reflected."""
     network, far = tree.graph.network, sides(tree, motion)[1]
     images, reflects = network.images[tree.start], network.symmetry.reflects
-    return bool(far[images[~reflects]].any()), bool(far[images[reflects]].any())
+    # The search may not have joined every conformer of the side chains to its image.
+    slow = [
+        c
+        for m in [motion, *motions_of(tree, SLOW)]
+        if m is motion or m.depth > SLOW
+        for c in m.torsions
+    ]
+    alike = distance(network.q[images][:, slow], network.q[motion.target, slow]) < APART
+    there = far[images] | alike & (tree.level[tree.graph.vertex[images]] == np.inf)
+    return bool(there[~reflects].any()), bool(there[reflects].any())
 
 
 def _crossing(tree: MinimaxTree, motion: Motion) -> Crossing:

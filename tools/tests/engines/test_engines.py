@@ -235,6 +235,6 @@ def test_each_extra_works_alone_and_is_named_when_missing(kept, arguments, folde
         code += f"from diffsim_tools import load_molecule; load_molecule({arguments})"
         return subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True)
 
-    every = {"openmm", "rdkit", "tblite", "ase"}
+    every = {"openmm", "rdkit", "tblite"}
     assert run(every - {kept}).returncode == 0
     assert f"InputError: this needs {kept}".encode() in run(every).stderr

@@ -109,4 +109,4 @@ print(ascii(shell.display_formatter.format(found)[0]["text/html"]))
 """
     environment = {**os.environ, "IPYTHONDIR": str(tmp_path)}
     html = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-    assert b"withheld" in html and b'<img src="data:image/png;base64,iVBOR' in html
+    assert b"F (product" in html and b'<img src="data:image/png;base64,iVBOR' in html

@@ -43,7 +43,7 @@ def case(*values):
         case("C1CC2CCN1CC2", "One compound: it has no slow", {}),
         case("OC(=O)c1ccccn1", "One compound: it has no slow", {}),  # an O–H is no finding
         case("C1CCCCCCC1", "One compound", {}),
-        case("CN1CC1(C)C", "One compound", {"inversion N2": "racemisation"}),
+        case("CN1CC1(C)C", "Borderline, and more likely one", {"inversion N2": "racemisation"}),
         case("C[S+]([O-])CC(=O)N(C)C", "One compound", {"amide C5–N7": "exchange"}),
         # MMFF94s has these fast, or the bond is on no list of rotors.
         case("CC(=O)N(C)c1ccccc1", "One compound: its rotamers", {"amide C2–N4": "turn"}),
@@ -127,6 +127,13 @@ def test_an_axis_turns_alone_where_only_the_force_field_drags_its_amide_along(tm
     found = find_barriers("CCc1ccccc1C(=O)N(CC)CC", tmp_path)
     (axis,) = (motion for motion in found["motions"] if motion["kind"] == "axis")
     assert axis["refined_barrier"] < 18 and axis["half_life_of"] == "racemisation"  # 14.2 measured
+
+
+@slow
+def test_an_axis_racemises_however_floppy_its_side_chain(tmp_path):
+    lesinurad = "OC(=O)CSc1nnc(Br)n1-c1ccc(C2CC2)c2ccccc12"
+    axis = find_barriers(lesinurad, tmp_path, refine="none")["motions"][0]
+    assert axis["half_life_of"] == "racemisation" and axis["populations"] == [0.5, 0.5]
 
 
 def test_without_refinement_there_are_numbers_and_no_verdict(tmp_path, capsys):

@@ -57,8 +57,8 @@ def test_the_path_over_a_stored_saddle_is_found_again(tmp_path):
     run = shutil.copytree(FIXTURES / "format4/paracetamol", tmp_path / "run")
     saddles = json.loads((run / "expected.json").read_text("utf-8"))["saddles"]
     for case in open_case(run), storage.load_case(run):
-        assert case.search.over and case.steps == 10_000
-        assert np.abs(case.search.paths[0].barriers[0] - saddles).min() < 0.05
+        assert case.search.paths and case.steps == 10_000
+        assert np.abs(np.ptp(case.search.paths[0].energies) - np.array(saddles)).min() < 0.05
 
 
 @pytest.mark.parametrize("version", [2, 3, 4, 5])

@@ -87,8 +87,8 @@ def test_windows_get_only_what_a_flat_bias_that_failed_has_left_of_the_budget(ru
 
     monkeypatch.setattr(Propagator, "advance_moving", counted)
     monkeypatch.setattr(Sampler, "flatten", failed)
-    found = find_free_energy(run, budget=4e5, tolerance=1e-6)
-    assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 4e5
+    found = find_free_energy(run, budget=9e5, tolerance=1e-6)
+    assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 9e5
     clear(run, overwrite=True)  # or another molecule's run would take these windows for its own
     assert not list(run.glob("*.npz"))
 

@@ -98,7 +98,9 @@ def test_a_trained_bias_crosses_a_path_of_two_steps_and_a_reaction(
 ):
     pytest.importorskip("tblite" if calculator else "rdkit")
     files = (TOOLS / "benchmarks/pairs" / name / f"{end}.{suffix}" for end in "ab")
-    summary = train_molecule(*files, tmp_path, calculator=calculator, workers=1)
+    flags = ["--calculator", calculator, "--budget", 1.5e5] if calculator else []
+    diffsim("train", *files, *flags, "--evaluation-replicas", 20, "--workers", 1, "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert summary["rare_steps"] == steps
     for direction in "forward", "backward":
         assert (
@@ -138,12 +140,12 @@ def test_a_scripts_calculator_trains_a_reaction_and_is_given_again(tmp_path):
     with pytest.MonkeyPatch.context() as patch:  # a fraction of the usual effort
         patch.setattr("diffsim_tools.setup.effort.SECONDS", 1)
         patch.setattr("diffsim_tools.setup.prepare.STEPS", 50)
-        patch.setattr("diffsim_tools.workflows.train.DEADLINE", 500)
+        patch.setattr("diffsim_tools.workflows.train.DEADLINE", 10)
         patch.setattr("diffsim_tools.setup.well_fitting.WELL_STEPS", 1200)
-        first = train_molecule(*arguments, calculator=calculator, budget=3000)
+        first = train_molecule(*arguments, calculator=calculator, budget=5000)
         with pytest.raises(InputError, match="the same `calculator`"):
             train_molecule(*arguments, calculator="gfn2-xtb", resume=True)
-        second = train_molecule(*arguments, calculator=calculator, budget=5000, resume=True)
+        second = train_molecule(*arguments, calculator=calculator, budget=8000, resume=True)
     assert 0 < first["epochs"] < second["epochs"] and "lost_replicas" in second
     case = storage.load_case(tmp_path / "run")
     assert (
@@ -186,7 +188,7 @@ def test_bad_pairs(pdbs, tmp_path, refused, monkeypatch):
     beta, c7ax = pdbs / "beta.pdb", pdbs / "c7ax.pdb"
     write_pdb(tmp_path / "glycine.pdb", ["GLY"], [80, -70])
     assert "exists" in refused("train", beta, "nothing.pdb")
-    assert "different molecule" in refused("train", beta, "glycine.pdb")
+    assert "C5H10N2O2" in refused("train", beta, "glycine.pdb")
     assert "same well" in refused("train", beta, beta)
     assert "names 3 atoms" in refused("train", beta, c7ax, "--dihedral", "C", 7, 9, 15)
     assert "not four" in refused("train", beta, c7ax, "--dihedral", 7, 7, 9, 15)
