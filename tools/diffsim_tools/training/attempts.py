@@ -47,17 +47,20 @@ class Attempts(NamedTuple):
         weighs more: at once, and increasingly while it lags."""
         return np.exp(self.tilt) / (self.success + 0.1)
 
-    def replica_weights(self, goal: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def replica_weights(self, goal: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
         """The weight of each replica's loss, along a reaction path.
 
         There each direction's gain is the other's loss, and `weights`, which wait for attempts to
-        end, make the bias oscillate. But by detailed balance the ratio of the two rates follows the
-        wells' biased energies, `levels` in kT, which are known at once. Those leave out entropy and
-        traps, so a lasting lag counts too. And young replicas, which will mostly arrive anyway,
-        weigh less.
+        end, make the bias oscillate. These follow the latest arrivals. Over several steps even those
+        come too late, and the wells' biased energies, `levels` in kT, take their place: by detailed
+        balance they set the ratio of the rates. A few trapped replicas hardly show in either, so a
+        lasting lag counts too. And young replicas, which will mostly arrive anyway, weigh less.
         """
         lag = self.tilt / 2  # which is summed over twice as many epochs here
-        by_goal = softmax(lag + levels / 2)
+        if levels is None:
+            by_goal = np.exp(lag) / (self.arrived + len(self.age) / 4)
+        else:
+            by_goal = softmax(lag + levels / 2)
         return np.sqrt(self.age + 1) * by_goal[goal]
 
     def carried_on(self, fresh: Replicas) -> Replicas:

@@ -200,7 +200,8 @@ class Training:
         goal = replicas.goal
         weights = attempts.weights[goal]
         if self._path:
-            weights = attempts.replica_weights(goal, self._levels(latest))
+            several = self.case.search.rare_steps(KB * recipe.dynamics.temperature) > 1
+            weights = attempts.replica_weights(goal, self._levels(latest) if several else None)
         explorer = Explorer(
             self.case.restrained(recipe.dynamics), latest, settings, weights, self._path
         )

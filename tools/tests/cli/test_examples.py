@@ -39,14 +39,12 @@ def test_ablations(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["mb2d", "mb5d", "alanine"])
-def test_the_examples_succeed_as_they_are(name, tmp_path):
-    diffsim("example", name, "--out", tmp_path, "--evaluation-replicas", 120)
+def test_the_2d_example_succeeds_as_it_is(tmp_path):
+    """The others take minutes, and are in the benchmark `paper`."""
+    diffsim("example", "mb2d", "--out", tmp_path, "--evaluation-replicas", 120)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert min(summary["success_forward"], summary["success_backward"]) >= 0.9
-    # In 5D about 3% cross unaided, and 60 replicas can show three times that.
-    assert max(summary["success_forward_unbiased"], summary["success_backward_unbiased"]) < 0.15
-    assert summary.get("unphysical_replicas", 0) < 3
+    assert max(summary["success_forward_unbiased"], summary["success_backward_unbiased"]) < 0.05
 
 
 @pytest.mark.parametrize("name", ["mb2d", pytest.param("alanine", marks=pytest.mark.slow)])

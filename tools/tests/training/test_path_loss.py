@@ -94,7 +94,7 @@ def test_along_a_path_replicas_that_keep_arriving_weigh_less_than_those_that_are
     attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
     for _ in range(5):
         attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
-    weights = attempts.replica_weights(goal, levels=np.zeros(2))
+    weights = attempts.replica_weights(goal)
     assert weights[:2].min() > weights[2:].max() > 0
 
 
