@@ -30,6 +30,10 @@ MIRRORED = {
     "diene": "CC(C)=C(Br)C(Br)=C(C)C",  # an axis between two double bonds, with no ring
     "cyclooctene": "C1CCC/C=C/CC1",  # a trans double bond that must swing through its ring
     "diaryl-ether": "CC(C)(C)c1cccc(C)c1Oc1ccccc1C",  # two axes that are geared
+    "dimethylcyclohexane": "C[C@@H]1CCCC[C@@H]1C",  # a cis pair swaps axial and equatorial
+    "cyclooctadiene": r"C1C/C=C\CC/C=C\1",  # a twist-boat
+    "formanilide": "O=CN(C)c1c(C)cccc1Cl",  # an axis to an amide with two rotamers
+    "chlorobenzamide": "CC(C)N(C)C(=O)c1ccccc1Cl",  # an axis, an amide and an isopropyl
 }
 
 

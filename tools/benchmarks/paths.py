@@ -31,13 +31,14 @@ HIT = 0.75  # the radius around the target
 class Protocol:
     """Positions are in nm, and energies in kJ/mol."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, platform: str | None = None) -> None:
         start, target = (app.PDBFile(str(folder / f"{end}.pdb")) for end in ("start", "target"))
         self.topology, tica = start.topology, folder / "tica.json"
         self.tica = json.loads(tica.read_text()) if tica.exists() else None
         protein = str(folder.resolve().parent / "protein.ff14SBonlysc.xml"), "implicit/gbn2.xml"
         self.field = app.ForceField(*protein) if self.tica else app.ForceField("amber99sbildn.xml")
         self.steps = 5000 if self.tica else 1000
+        self.platform = platform or ("CPU" if self.tica else "Reference")  # faster for few atoms
 
         context, ends = self.context(None, seed=0), []
         for pdb in target, start:
@@ -94,10 +95,9 @@ class Protocol:
         integrator.addConstrainPositions()
         integrator.addComputePerDof("v", "v + (x - free)/dt")
         integrator.setRandomNumberSeed(seed + 1)
-        if not self.tica:  # which is faster for so few atoms
-            return openmm.Context(system, integrator, openmm.Platform.getPlatform("Reference"))
+        threads = {"Threads": "1"} if self.platform == "CPU" else {}
         return openmm.Context(
-            system, integrator, openmm.Platform.getPlatform("CPU"), {"Threads": "1"}
+            system, integrator, openmm.Platform.getPlatform(self.platform), threads
         )
 
     def steering(self, k: float) -> Any:
@@ -147,9 +147,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("runs", type=Path, nargs="*")
     parser.number("--steered", float, 0, 1e7, "spring constants in kJ/mol/nm²", nargs="+")
     parser.number("--paths", int, 1, 10**6, "for each bias (default: 64)")
+    names = [
+        openmm.Platform.getPlatform(n).getName() for n in range(openmm.Platform.getNumPlatforms())
+    ]
+    parser.add_argument("--platform", choices=names, help="OpenMM's (default: CPU for a protein)")
     options = parser.parse_args(argv)
     logging.getLogger("diffsim_tools").setLevel(logging.ERROR)  # the output is a table alone
-    protocol, paths = Protocol(options.inputs), options.paths or 64
+    protocol, paths = Protocol(options.inputs, options.platform), options.paths or 64
     biases = [openmm_force(run, topology=protocol.topology) for run in options.runs]
     ends = (protocol.plane(x).round(2).tolist() for x in (protocol.start, protocol.target))
     print("From {} at {energy:.1f} kJ/mol to {}".format(*ends, energy=protocol.start_energy))

@@ -1,15 +1,17 @@
 """Rates against transitions counted in unbiased dynamics: python tools/benchmarks/rates.py
 
 Each case is hot enough to count in. The counting has its own cores, and shares only the forces and
-the integrator with the estimator.
+the integrator with the estimator. Paths of several steps are too slow for that, and their ΔG‡
+stands beside the harmonic one.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from jobs import Found, run_cases, table
+from jobs import Found, run_cases, table, with_error
 from models import with_barrier
 from rdkit import Chem
 from rdkit.Chem import rdDistGeom, rdMolTransforms
@@ -21,12 +23,14 @@ from descriptors import Dihedrals, describe
 from diffsim import Langevin, System
 from diffsim_tools import estimate_rate, find_bias, find_rate
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.workflows.profile import barriers, profile_of
 from langevin import simulate
 
 Cores = Callable[[np.ndarray], np.ndarray]  # frames → −1 in the reactant, 1 in the product, else 0
 
 KELVIN = {"alanine": 700, "cyclohexane": 700, "acetamide": 1200}
 BARRIERS = {"three-hole": (7, 5), "Wolfe–Quapp": (7.5, 60)}  # in kT, with the friction in 1/ps
+STEPWISE = "diene", "decalin", "anilide", "hydrazide", "diaryl-ether"
 
 
 def count(system: System, cores: Cores, replicas: int, steps: int) -> Found:
@@ -107,7 +111,27 @@ def model(name: str) -> Found:
     return {"found": vars(estimate_rate(system, bias)), **counted}
 
 
+def stepwise(name: str, out: Path) -> Found:
+    run, started = train(inputs(name, out), out, "--levelling-only"), time.process_time()
+    found = find_rate(run)
+    harmonic = barriers(profile_of(load_case(run)))
+    assert harmonic
+    forward = with_error(found.barrier_forward, found.barrier_forward_error)
+    backward = with_error(found.barrier_backward, found.barrier_backward_error)
+    return {
+        "row": [
+            name,
+            forward,
+            backward,
+            f"{harmonic[0]:.1f}",
+            f"{time.process_time() - started:.0f}",
+        ]
+    }
+
+
 def run(name: str, out: Path) -> Found:
+    if name in STEPWISE:
+        return stepwise(name, out)
     return model(name) if name in BARRIERS else molecule(name, out)
 
 
@@ -124,8 +148,10 @@ def row(name: str, found: Found) -> list[str]:
 
 def report(ended: dict[str, Found]) -> None:
     heading = "Case", "Estimated, 10⁹/s", "Counted"
-    table(heading, [row(*each) for each in ended.items()])
+    table(heading, [row(name, found) for name, found in ended.items() if name not in STEPWISE])
+    if rows := [ended[name]["row"] for name in STEPWISE if name in ended]:
+        table(("Pair, 300 K", "ΔG‡ forward", "Backward", "Harmonic", "CPU seconds of `rate`"), rows)
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, [*KELVIN, *BARRIERS], run, report, quick=["acetamide"])
+    run_cases(__doc__, [*KELVIN, *BARRIERS, *STEPWISE], run, report, quick=["acetamide"])

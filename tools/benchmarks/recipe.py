@@ -13,11 +13,13 @@ sys.path.append(str(Path(__file__).parents[1] / "scripts"))
 
 PAIRS = Path(__file__).parent / "pairs"
 PEPTIDES = {"alanine": ["ALA"], "valine": ["VAL"]}
-CONFORMERS = "proline trialanine paracetamol methylcyclohexane butene".split()
+CONFORMERS = "proline trialanine paracetamol methylcyclohexane butene methyl-acetate".split()
 HINDERED = "aryl-amide binaphthyl diene hydrazide anilide diaryl-ether decalin cyclooctene".split()
 REACTIONS = "formamide formaldehyde methyl-isocyanide".split()
 UNSEEN = "furfural tetrahydropyran difluorobiphenyl helicene aryl-ketone".split()
-CASES = [*PEPTIDES, *CONFORMERS, *HINDERED, *REACTIONS, *UNSEEN]
+UNSEEN += "dimethylcyclohexane cyclooctadiene formanilide chlorobenzamide".split()
+AGAIN = "diene hydrazide anilide diaryl-ether decalin cyclooctene methyl-isocyanide".split()
+CASES = [*PEPTIDES, *CONFORMERS, *HINDERED, *REACTIONS, *(f"{name}.1" for name in AGAIN), *UNSEEN]
 QUICK = "alanine paracetamol aryl-amide cyclooctene formamide tetrahydropyran aryl-ketone".split()
 
 
@@ -42,8 +44,10 @@ def train(words: list[str], out: Path, *flags: str) -> Path:
     return out / "run"
 
 
-def run(name: str, out: Path) -> Found:
-    return json.loads((train(inputs(name, out), out) / "summary.json").read_text("utf-8"))
+def run(case: str, out: Path) -> Found:
+    name, _, seed = case.partition(".")
+    folder = train(inputs(name, out), out, "--seed", seed or "0")
+    return json.loads((folder / "summary.json").read_text("utf-8"))
 
 
 def row(name: str, found: Found) -> list[str]:
@@ -51,7 +55,7 @@ def row(name: str, found: Found) -> list[str]:
         return " / ".join(f"{100 * found[f'success_{d}{suffix}']:.0f}" for d in DIRECTIONS)
 
     return [
-        name + ", unseen" * (name in UNSEEN),
+        name.replace(".", ", seed ") + ", unseen" * (name in UNSEEN),
         success(""),
         f"{found['evaluation']['steps'] * found['settings']['time_step'] / 1000:g}",
         success("_unbiased"),

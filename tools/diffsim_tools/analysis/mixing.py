@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
-from diffsim_tools.analysis.windows import Windows, in_own
+from diffsim_tools.analysis.windows import Windows
 from diffsim_tools.states import States
 
 SEGMENT = 40  # rounds of swaps in one worker's task, each of which gives a frame
@@ -111,11 +111,11 @@ def passages(states: np.ndarray) -> int:
 
 
 def overlap_warnings(windows: Windows, samples: Samples) -> list[str]:
-    """Why umbrella windows should not be believed. Each must hold its replicas on both sides of its
-    centre, and overlaps must join them all."""
-    own = in_own(windows.offsets(windows.xi_of(samples.x))[0])[:, windows.kappa > 0]
-    pieces = connected_components(mbar.overlap(samples.u, samples.f) > 0.01)[0]
-    if pieces == 1 and (own.min(axis=0) * own.max(axis=0) < 0).all():
+    """Why umbrella windows should not be believed. Overlaps must join them all, and those of each
+    step among themselves: another path round a gap would hide that its saddle was never sampled."""
+    joined = mbar.overlap(samples.u, samples.f) > 0.01
+    steps = [slice(a, b + 1) for a, b in np.flatnonzero(windows.kappa == 0).reshape(-1, 2)]
+    if all(connected_components(joined[each, each])[0] == 1 for each in [slice(None), *steps]):
         return []
     return ["the umbrella windows leave a gap in the path: train to the end, with another `seed`"]
 

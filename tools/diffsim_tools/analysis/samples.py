@@ -70,7 +70,7 @@ class Samples:
 
     x: np.ndarray  # (frames, dof)
     xi: np.ndarray  # (frames, descriptors)
-    u: np.ndarray  # as from `Hamiltonians.energies`
+    u: mbar.Matrix  # as from `Hamiltonians.energies`
     group: np.ndarray
     guess: np.ndarray | None = None  # of f
 
@@ -92,7 +92,8 @@ class Samples:
 
     def first(self, share: float) -> Self:
         """That share of the frames, which are in the order of time."""
-        end = len(self.u) * math.ceil(share * len(self.group) / len(self.u))
+        states = self.u.shape[0]
+        end = states * math.ceil(share * len(self.group) / states)
         x, xi, u, group = self.x[:end], self.xi[:end], self.u[:, :end], self.group[:end]
         return replace(self, x=x, xi=xi, u=u, group=group, guess=self.f)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.sparse import csc_array
 
 from array_module import Array, module_of
 from descriptors import Dihedrals
@@ -81,22 +81,35 @@ class Windows:
         dihedrals = Dihedrals(self.atoms, x.shape[1] // 3)
         return in_pieces(lambda x: dihedrals.at(x).value, x).astype(float)
 
-    def truncated(self, x: np.ndarray) -> np.ndarray:
-        """W of every frame, as (windows, frames), made infinite beyond where each window's own
-        replicas went. That changes none of their frames.
+    def truncated(self, x: np.ndarray) -> csc_array:
+        """W of every frame, as (windows, frames), left out as infinite beyond where each window's
+        own replicas went. That changes none of their frames.
 
         MBAR takes a window to have sampled all that its W allows. But its replicas never reach
         lower energies further off, nor other wells of a dihedral that only other paths rotate.
         """
-        s, q = self.offsets(xi := self.xi_of(x))
-        within, phi = q <= in_own(q).max(axis=0), on_circles(xi, self.symmetry)
+        xi, count = self.xi_of(x), len(self.kappa)
         free = self.bound[:, : xi.shape[1]] == 0
-        for j in np.flatnonzero(free.any(axis=0) & ~free.all(axis=0)):
-            away = cdist(phi[:, j :: xi.shape[1]], self.centre[:, j :: xi.shape[1]])
-            within &= (away <= in_own(away).max(axis=0) + MARGIN) | ~free[:, j]
-        return np.where(within, self.at(s, q), np.inf).T.copy()
+        some = free.any(axis=0) & ~free.all(axis=0)
+        phi = on_circles(xi[:, some].astype("f4"), self.symmetry[some].astype("f4"))
+        phi = phi.reshape(len(xi), 2, -1)
+        centre = self.centre[:, np.tile(some, 2)].reshape(count, 2, -1).astype("f4")
 
+        def away(phi: np.ndarray, centre: np.ndarray) -> np.ndarray:
+            """The squared distance in each of those dihedrals."""
+            return np.einsum("...ij,...ij->...j", d := phi - centre, d)
 
-def in_own(values: np.ndarray) -> np.ndarray:
-    """Of (frames, windows), those of each frame in its own window."""
-    return values.reshape(-1, *[values.shape[1]] * 2).diagonal(0, 1, 2)
+        furthest = np.sqrt(away(phi.reshape(len(xi) // count, *centre.shape), centre).max(axis=0))
+        furthest = np.where(free[:, some], furthest + MARGIN, np.inf) ** 2
+        own = [self._own(each)[3] for each in xi.reshape(-1, count, xi.shape[1])]
+        reach = np.max(own, axis=0) + 1e-9  # for rounding, as `offsets` expands the square
+
+        def piece(rows: np.ndarray) -> np.ndarray:
+            s, q = self.offsets(xi[rows])
+            n, k = np.nonzero(q <= reach)
+            near = (away(phi[rows[n]], centre[k]) <= furthest[k]).all(axis=1)
+            n, k = n[near], k[near]
+            return np.column_stack([self.at(s, q)[n, k], k, rows[n]])
+
+        W, *where = in_pieces(piece, np.arange(len(xi))).T
+        return csc_array((W, np.array(where, int)), (count, len(xi)))

@@ -131,8 +131,9 @@ def converge(
     """Sample until the error of the `estimate` is within the tolerance, or the goal is reached."""
     aim_at(goal, exchange, driver)
     while True:
+        found = None
         if not goal.steps and exchange.state.record and driver.evaluations >= goal.budget / 10:
             if (found := estimate()).within(goal.tolerance):
                 return found
         if not driver.step(exchange):
-            return estimate()
+            return found or estimate()

@@ -16,7 +16,7 @@ from diffsim import Langevin
 from diffsim_tools.analysis.bins import in_pieces
 from diffsim_tools.analysis.committor import Committor
 from diffsim_tools.analysis.paths import Shots, crossing, log_frequencies, tally
-from diffsim_tools.analysis.rates import Aimed
+from diffsim_tools.analysis.rates import UNFINISHED, Aimed
 from diffsim_tools.analysis.samples import Hamiltonians, Samples
 from diffsim_tools.case import Case
 from diffsim_tools.dynamics.blocks import join
@@ -66,8 +66,8 @@ class Enrichment:
 
 class PathSampler:
     """Shots from the `samples` that an `exchange` gathered. The survey is made at once, and
-    `budget` sets the sizes of all batches. With `shorten`, shots get the time that a few trial
-    shots needed."""
+    `budget` sets the sizes of all batches. With `measured`, shots get the time that trial shots
+    needed, and else the shooter's own."""
 
     def __init__(
         self,
@@ -77,10 +77,11 @@ class PathSampler:
         driver: Driver,
         *,
         budget: float,
-        shorten: bool,
+        measured: bool,
         seed: int,
     ) -> None:
         self.samples, self.ladder = samples, exchange.state.hamiltonians
+        self.budget, self.measured = budget, measured
         enrichment: Any = Enrichment(self.ladder, samples.f, exchange.bias)
         self.bias = Composed(enrichment, exchange.bias.descriptor)
         self.shooting, self.rng = Shooting(shooter, driver, (seed, 1)), np.random.default_rng(seed)
@@ -91,7 +92,7 @@ class PathSampler:
 
         order = self.between[_evenly(states.progress(samples.xi[self.between]), self.rng)]
         first = order[: int(np.clip(budget / shooter.limit / 8, 8, 256))]
-        self.pair_cost = self._pilot(samples.x[first], shorten)
+        self.pair_cost = self._pilot(samples.x[first])
         self.surveyed = order[: int(np.clip(0.1 * budget / self.pair_cost, 32, 2000))]
         self.survey = self.shooting.pairs(samples.x[self.surveyed])
         self.counts = tally(self.survey.sides)
@@ -114,7 +115,7 @@ class PathSampler:
         self._log_s = np.full(len(samples.xi), -np.inf)
         self._log_s[self.between] = self.log_s(rows)
 
-    def _pilot(self, x: np.ndarray, shorten: bool) -> float:
+    def _pilot(self, x: np.ndarray) -> float:
         """Fit the shooter's times to those of a few shots. Returns the steps that a pair takes."""
         shots, limit = self.shooting.pairs(x), self.shooting.shooter.limit
         if (shots.outcome == LOST).all():
@@ -123,7 +124,7 @@ class PathSampler:
             )
         times = shots.steps[shots.outcome >= 0] if (shots.outcome >= 0).any() else [limit]
         usual, slow = np.quantile(times, [0.5, 0.9])
-        if shorten:
+        if self.measured:
             limit = int(np.clip(4 * slow, limit / 5, limit))
         self.shooting.shooter = replace(
             self.shooting.shooter, limit=limit, shift=max(5, int(usual / 6))
@@ -144,10 +145,14 @@ class PathSampler:
             log_w = np.log(self.samples.weights)
         log_total = logsumexp(log_w + self._log_s)  # Σ w s
         chance = np.exp(log_w + self._log_s - log_total)
-        self.origins.append(self.rng.choice(len(chance), self.batch, p=chance / chance.sum()))
-        self.batches.append(
-            shots := self.shooting.pairs(self.samples.x[self.origins[-1]], self.bias)
-        )
+        while True:
+            picked = self.rng.choice(len(chance), self.batch, p=chance / chance.sum())
+            if not self._too_short(shots := self.shooting.pairs(self.samples.x[picked], self.bias)):
+                break
+            shooter = self.shooting.shooter
+            self.shooting.shooter = replace(shooter, limit=3 * shooter.limit)
+        self.origins.append(picked)
+        self.batches.append(shots)
         interval = self.shooting.shooter.check_interval * self.shooting.shooter.dynamics.time_step
         self._log_frequencies.append(log_frequencies(shots, self.log_s, interval))
 
@@ -155,6 +160,13 @@ class PathSampler:
         origin = np.concatenate(self.origins)
         flux = np.exp(log_total + np.concatenate(self._log_frequencies) - log_w[origin])
         return Aimed(origin, join(self.batches), flux / (2 * len(origin)))
+
+    def _too_short(self, shots: Shots) -> bool:
+        """Whether to fire the first batch again, with longer shots. Shots from the barrier can take
+        far longer than the trial's. A later batch always counts, lest the choice bias the flux."""
+        affordable = self.shooting.driver.evaluations + 3 * shots.evaluations < self.budget / 2
+        unfinished = (shots.outcome == NOWHERE).mean() > UNFINISHED / 2
+        return bool(self.measured and not self.batches and unfinished and affordable)
 
 
 def bottleneck_level(survey: Shots, enrichment: np.ndarray) -> float:

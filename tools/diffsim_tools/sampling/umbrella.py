@@ -43,10 +43,10 @@ class Placed:
 
 
 class PlaceWindows:
-    """Places windows along the paths of a case."""
+    """Places windows along the paths of a case. `stiffer` ones are closer together, too."""
 
-    def __init__(self, case: Case, kT: float) -> None:
-        self.case, self.kT = case, kT
+    def __init__(self, case: Case, kT: float, stiffer: float = 1) -> None:
+        self.case, self.kT, self.stiffer = case, kT, stiffer
         assert case.molecule
         self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
         self.dihedrals, self.symmetry, self.differing_rows = _dihedrals(case, self.graph)
@@ -141,6 +141,7 @@ class PlaceWindows:
         tangent /= np.linalg.norm(tangent, axis=1, keepdims=True)
         curvature = gaussian_filter1d(np.gradient(slope, ds), blur)
         kappa = self.kT / WIDEST**2 - 2 * minimum_filter1d(curvature, int(12 * blur)).clip(max=0)
+        kappa *= self.stiffer
         stiffness = kappa + 2 / 3 * (kappa - self.kT / WIDEST**2) + curvature  # with that of h
         count = cumulative_trapezoid(np.sqrt(stiffness / self.kT) / 1.6, s, initial=0)
         at = np.searchsorted(count, np.linspace(0, count[-1], math.ceil(count[-1]) + 1))

@@ -51,10 +51,11 @@ class Attempts(NamedTuple):
         """The weight of each replica's loss, along a reaction path.
 
         There each direction's gain is the other's loss, and `weights`, which wait for attempts to
-        end, make the bias oscillate. These follow the latest arrivals. Over several steps even those
-        come too late, and the wells' biased energies, `levels` in kT, take their place: by detailed
-        balance they set the ratio of the rates. A few trapped replicas hardly show in either, so a
-        lasting lag counts too. And young replicas, which will mostly arrive anyway, weigh less.
+        end, make the bias oscillate. These follow the latest arrivals. Over several steps even
+        those come too late, and the wells' biased energies, `levels` in kT, take their place: by
+        detailed balance they set the ratio of the rates. A few trapped replicas hardly show in
+        either, so a lasting lag counts too. And young replicas, which will mostly arrive anyway,
+        weigh less.
         """
         lag = self.tilt / 2  # which is summed over twice as many epochs here
         if levels is None:

@@ -71,9 +71,11 @@ def begin_sampling(
     time_step: float | None = None,
     backend: str = "numpy",
     windows_above: float = math.inf,
+    stiffer: float = 1,
 ) -> Sampling:
     """The sampling under the run's bias. Or that in umbrella windows, if walkers do not cross under
-    the bias, or if the barrier is over `windows_above`, in kT. Replica exchange has yet to run."""
+    the bias, or if the barrier is over `windows_above`, in kT. They are `stiffer` than usual by
+    that factor. Replica exchange has yet to run."""
     assert (folder := job.folder)
     case, temperature, seed = job.case, job.temperature, job.seed
     flat = storage.load_flat_bias(folder)
@@ -90,11 +92,13 @@ def begin_sampling(
         paths = case.search.paths
         if not case.descriptor.periodic or not any(np.ptp(p.energies) > above * kT for p in paths):
             return None
-        key = [None, temperature, time_step, ladders, seed, backend, steps]
+        key = [None, temperature, time_step, ladders, seed, backend, steps] + [stiffer] * (
+            stiffer != 1
+        )
         journal = Journal(folder, "windows", key)
         aim = goal if budget or steps else replace(goal, budget=spent + flat_effort.budget / 3)
         driver = Driver(job.map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
-        driver.run(placing := Once(Placed(), PlaceWindows(case, kT)))
+        driver.run(placing := Once(Placed(), PlaceWindows(case, kT, stiffer)))
         windows = placing.state.windows
         if not windows or np.ptp(windows.height) < above * kT:
             driver.close()

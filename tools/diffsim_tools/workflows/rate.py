@@ -13,6 +13,7 @@ from diffsim import Langevin, System
 from diffsim_tools.analysis import rates
 from diffsim_tools.analysis.basins import find_states
 from diffsim_tools.analysis.free_energy import FreeEnergy, analyse
+from diffsim_tools.analysis.mixing import overlap_warnings
 from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.case import Case
 from diffsim_tools.errors import InputError
@@ -125,16 +126,21 @@ def _of_delta_f(tolerance: float, temperature: float) -> float:
     return KB * temperature * tolerance * 0.6
 
 
-def _sample(job: Job, tolerance: float, progress: Progress) -> tuple[FreeEnergy, Sampling]:
+def _sample(
+    job: Job, tolerance: float, progress: Progress, stiffer: float = 1
+) -> tuple[FreeEnergy, Sampling]:
     """Under the run's bias, or in umbrella windows if the barrier is high or none cross it."""
     sampling = begin_sampling(
         job,
         lambda driver, goal: progress("sampling", driver.evaluations / goal.budget),
         tolerance=_of_delta_f(tolerance, job.temperature),
         windows_above=WINDOWS_ABOVE,
+        stiffer=stiffer,
     )
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
-    if exchange.state.hamiltonians.windows:  # its ΔF adds up the errors of two whole slopes
+    if (
+        windows := exchange.state.hamiltonians.windows
+    ):  # its ΔF adds up the errors of two whole slopes
         goal = replace(goal, tolerance=3 * goal.tolerance)
     found = converge(
         goal,
@@ -143,6 +149,10 @@ def _sample(job: Job, tolerance: float, progress: Progress) -> tuple[FreeEnergy,
         lambda: analyse(job.case, exchange.state, driver.evaluations),
     )
     driver.close()
+    if windows and stiffer == 1 and overlap_warnings(windows, found.samples):
+        log.info("The windows leave a gap in the path, so stiffer and closer ones take their place")
+        again, sampling = _sample(job, tolerance, progress, stiffer=2)
+        found = replace(again, force_evaluations=again.force_evaluations + found.force_evaluations)
     return found, sampling
 
 

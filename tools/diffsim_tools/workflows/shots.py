@@ -48,5 +48,5 @@ def begin_shots(
     budget = shooting_budget(job.case, effort)
     shooter = shooter_for(job.case, dynamics, states, budget, steps)
     return PathSampler(
-        samples, exchange, shooter, driver, budget=budget, shorten=not steps, seed=job.seed
+        samples, exchange, shooter, driver, budget=budget, measured=not steps, seed=job.seed
     )

@@ -10,7 +10,7 @@ from diffsim_tools.analysis.basins import committors, find_states
 from diffsim_tools.analysis.lifetimes import duration
 from diffsim_tools.analysis.mixing import closure_warnings, overlap_warnings
 from diffsim_tools.analysis.rates import eyring
-from diffsim_tools.analysis.samples import Hamiltonians, Samples
+from diffsim_tools.analysis.samples import Samples
 from diffsim_tools.analysis.windows import Windows, on_circles
 
 
@@ -64,8 +64,9 @@ def test_a_window_claims_no_frame_beyond_a_barrier_that_it_is_blind_to():
     parts = on_circles(middle, one), 0 * bound, bound, zero, zero, zero, zero
     W = Windows(np.arange(8).reshape(2, 4), one, *parts)
     xi = np.random.default_rng(0).normal(middle, 0.1, (100, 2, 2)).reshape(-1, 2)
-    claimed = np.isfinite(W.truncated(turned_by(xi)))
-    assert (claimed == (np.arange(200) % 2 == [[0], [1]])).all()
+    claimed = W.truncated(turned_by(xi)).tocoo()
+    assert claimed.col.tolist() == list(range(200)) and (claimed.row == claimed.col % 2).all()
+    assert_allclose(claimed.data, W.tiled(100).energy(xi), atol=1e-9)
 
 
 @pytest.mark.parametrize("allowed", [False, True])
@@ -98,15 +99,19 @@ def test_the_force_of_windows():
 
 
 @pytest.mark.parametrize(
-    ("last", "slipped", "sound"), [(0.4, 0, True), (1.2, 0, False), (0.7, -0.4, False)]
+    ("steps", "sound"),
+    [
+        ([[0, 1, 2, 3]], True),
+        ([[0, 1, 8, 9]], False),
+        ([[0, 1, 2], [8, 9]], False),
+        ([[0, 1, 8, 9], range(10)], False),  # another path goes round the gap
+    ],
 )
-def test_windows_that_leave_a_gap_are_noticed(last, slipped, sound):
-    middle, one, zero = np.array([[0], [0.2], [last]]), np.ones(1), np.zeros(3)
-    along = on_circles(middle, one), on_circles(middle + math.pi / 2, one), np.zeros((3, 2))
-    W = Windows(np.arange(4)[None], one, *along, zero + 60, zero, zero, zero)
-    xi = np.random.default_rng(0).normal(middle + [[0], [0], [slipped]], 0.1, (200, 3, 1))
-    xi = xi.reshape(-1, 1)
-    u = Hamiltonians(zero + 1, zero, 0.6, W).energies(np.zeros(600), np.zeros(600), xi)
+def test_windows_that_leave_a_gap_are_noticed(steps, sound):
+    middle = np.concatenate(steps)
+    x = np.random.default_rng(0).normal(middle, 0.5, (200, len(middle))).ravel()
+    u = 2 * (x - middle[:, None]) ** 2
+    W = SimpleNamespace(kappa=np.concatenate([np.pad(np.full(len(s) - 2, 4), 1) for s in steps]))
     assert (
-        overlap_warnings(W, Samples(turned_by(xi), xi, u, np.arange(600) // 75, zero)) == []
+        overlap_warnings(W, Samples(x[:, None], x[:, None], u, 0 * x, 0 * u[:, 0])) == []
     ) == sound

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csc_array
 
 from diffsim_tools.analysis import mbar
 from diffsim_tools.analysis.samples import Samples, effective_count, jackknife
@@ -74,3 +75,15 @@ def test_an_interval_holds_though_sampling_stops_when_its_error_is_first_small()
 
 def test_the_effective_count():
     assert [effective_count(np.array(w)) for w in ([3, 3, 3], [5, 0, 0], [0, 0])] == [3, 1, 0]
+
+
+def test_energies_that_are_left_out_count_as_infinite():
+    x = np.random.default_rng(0).normal(np.arange(6), 0.5, (300, 6)).ravel()
+    u = 2 * (x - np.arange(6)[:, None]) ** 2
+    u[0, 0], group = 0, np.arange(1800) // 450  # an energy of 0 is not left out
+    u[u > 9] = np.inf
+    few = csc_array((u[u < 10], np.nonzero(u < 10)), u.shape)
+    dense, sparse = (Samples(x, x, each, group, np.zeros(6)) for each in (u, few))
+    for statistic in mbar.overlap, mbar.ascribed, mbar.weights:
+        assert_allclose(statistic(few, sparse.f), statistic(u, dense.f), atol=1e-9)
+    assert_allclose(*(each.sequential_estimate(x.dot) for each in (dense, sparse)))

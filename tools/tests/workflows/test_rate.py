@@ -11,7 +11,9 @@ from diffsim_tools import InputError, estimate_rate, find_free_energy, find_rate
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.runs.folders import clear
 from diffsim_tools.runs.storage import load_case
+from diffsim_tools.sampling import transition_paths, umbrella
 from diffsim_tools.sampling.equilibrium import Sampler
+from diffsim_tools.setup.effort import SamplingEffort
 from langevin import KB, TIME_UNIT
 
 KT, FRICTION = KB * 300, 400.0
@@ -53,6 +55,15 @@ def test_a_rate_from_shots_that_end_nowhere_is_withheld():
     assert any("`steps`" in warning for warning in found.warnings)
 
 
+@pytest.mark.slow
+def test_shots_that_end_nowhere_are_made_longer(monkeypatch):
+    monkeypatch.setattr(transition_paths, "LONGEST", 250)
+    system, bias = on(TWO_WELLS)
+    assert estimate_rate(system, bias, steps=250, budget=2e6).details["unfinished_share"] > 0.1
+    exact = overdamped_rates(Curve(*TWO_WELLS))[0]
+    assert abs(math.log(estimate_rate(system, bias).rate_forward / exact)) < math.log(1.4)
+
+
 @pytest.mark.parametrize("name", ["tolerance", "budget", "steps"])
 def test_a_limit_that_cannot_be_kept_is_refused(name):
     with pytest.raises(InputError, match=f"`{name}`"):
@@ -91,6 +102,22 @@ def test_windows_get_only_what_a_flat_bias_that_failed_has_left_of_the_budget(ru
     assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 9e5
     clear(run, overwrite=True)  # or another molecule's run would take these windows for its own
     assert not list(run.glob("*.npz"))
+
+
+@pytest.mark.slow
+def test_windows_that_leave_a_gap_are_replaced(run, monkeypatch):
+    along, effort = umbrella.PlaceWindows._along, SamplingEffort(4_000_000, 64)
+
+    def at_first_only_near_the_ends(self, path):
+        kept = [0, 1, -2, -1] if self.stiffer == 1 else slice(None)
+        return tuple(column[kept] for column in along(self, path))
+
+    monkeypatch.setattr(umbrella.PlaceWindows, "_along", at_first_only_near_the_ends)
+    monkeypatch.setattr("diffsim_tools.workflows.equilibrium.sampling_effort", lambda *_: effort)
+    monkeypatch.setattr("diffsim_tools.workflows.rate.WINDOWS_ABOVE", 0)
+    found = find_rate(run, budget=1e5, tolerance=0.5)
+    assert "gap" not in str(found.warnings) and len(list(run.glob("windows*.npz"))) == 2
+    assert found.details["transition_paths"] > 20
 
 
 @pytest.mark.slow
