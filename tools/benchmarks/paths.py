@@ -38,7 +38,7 @@ class Protocol:
         protein = str(folder.resolve().parent / "protein.ff14SBonlysc.xml"), "implicit/gbn2.xml"
         self.field = app.ForceField(*protein) if self.tica else app.ForceField("amber99sbildn.xml")
         self.steps = 5000 if self.tica else 1000
-        self.platform = platform or ("CPU" if self.tica else "Reference")  # faster for few atoms
+        self.platform = "CPU" if self.tica else "Reference"  # which is faster for few atoms
 
         context, ends = self.context(None, seed=0), []
         for pdb in target, start:
@@ -47,6 +47,7 @@ class Protocol:
             ends.append(context.getState(positions=True).getPositions(asNumpy=True)._value)
         self.target, self.start = ends
         self.start_energy = context.getState(energy=True).getPotentialEnergy()._value
+        self.platform = platform or self.platform  # only now, so that all have the same ends
 
         count = len(self.start)
         self.heavy = [atom.index for atom in self.topology.atoms() if atom.element.symbol != "H"]
