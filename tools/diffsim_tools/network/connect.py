@@ -70,7 +70,9 @@ class Connection:
         level, idle = math.inf, 0
         for generation in range(GENERATIONS if self.start not in self._goals() else 0):
             if not (jobs := self._drives(generation)):
-                break
+                if level < math.inf:
+                    break
+                continue  # a later generation drives more
             with self.surface.restrained(self._double_bonds()):
                 scans = scan(self.surface, [drive for _, drive in jobs])
             for frames in (each.frames for each in scans):
@@ -225,17 +227,15 @@ class Connection:
         self, node: int, towards: int, torsions: list[int], level: float, late: bool
     ) -> Iterator[Drive]:
         """The scans from a node that have not been made: of each torsion, and of all together. If
-        it is `late` and the ends are apart, also of neighbours in pairs, as in a crankshaft."""
+        it is `late` and the ends are apart, also of neighbours in pairs."""
         x, dq, unit = self.network.x(node), self._apart(node, towards), np.eye(len(self.torsions))
         ceiling = min(level + OVERSHOOT - self.network.energy[node], CEILING)
         ways = [(sense * unit[c], math.pi) for c in torsions for sense in (1, -1)]
         if (differ := np.abs(dq) > APART).sum() > 1:
             ways.append((np.sign(dq) * differ / differ.sum(), np.abs(dq[differ]).mean()))
-        pairs = itertools.combinations(np.flatnonzero(np.abs(dq) > math.pi / 2).tolist(), 2)
-        for c, d in pairs if late and level == math.inf else ():
-            if d in self.torsions.around([c], 1):
-                senses = itertools.product((0.5, -0.5), repeat=2)
-                ways += [(u * unit[c] + v * unit[d], math.pi) for u, v in senses]
+        for c, d in self._pairs(dq) if late and level == math.inf else ():
+            senses = itertools.product((0.5, -0.5), repeat=2)
+            ways += [(u * unit[c] + v * unit[d], math.pi) for u, v in senses]
         for direction, length in ways:
             if (node, np.sign(direction).astype(int).tobytes()) not in self.driven:
                 images = np.sign(self.network.symmetry.changes(direction)).astype(int)
@@ -243,6 +243,14 @@ class Connection:
                     *zip(self.network.images[node].tolist(), map(bytes, images), strict=True)
                 }
                 yield Drive(x, direction, length, ceiling)
+
+    def _pairs(self, dq: np.ndarray) -> list[tuple[int, int]]:
+        """Neighbouring torsions that must both rotate, as in a crankshaft. Or else one that must
+        and any neighbour: if two are geared, each follows the other's scan, and the gear slips only
+        when both are driven."""
+        far = np.flatnonzero(np.abs(dq) > math.pi / 2).tolist()
+        pairs = [(c, d) for c in far for d in self.torsions.around([c], 1) if d != c]
+        return sorted((c, d) for c, d in pairs if c < d and d in far) or pairs
 
     def _path(self, graph: Graph, walk: Walk) -> ReactionPath:
         """The frames of a walk, with the atoms of each step numbered as the last one left them."""

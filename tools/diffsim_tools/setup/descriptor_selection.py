@@ -68,12 +68,16 @@ def select_descriptors(
 
 
 def across(pair: Pair, bonds: Sequence[Sequence[int]], frames: np.ndarray) -> np.ndarray:
-    """Dihedrals with two atoms on each side of one of the `bonds`, never collinear in `frames`."""
+    """Dihedrals with two atoms on each side of one of the `bonds`, never collinear in `frames`.
+
+    None spans another amide bond. Only training restrains that, so a bias could flip it afterwards.
+    """
     graph, rows = pair.graph, []
+    held = [{*row[1:3]} for row in graph.peptide_bonds() if {*row[1:3]} not in map(set, bonds)]
     for j, k in bonds:
         rows += graph.about(j, k)
         if pair.torsion(rows[-1]).symmetry == 1:  # or else these would tell equivalent atoms apart
-            arms = itertools.product(_arms(pair, j, k), _arms(pair, k, j))
+            arms = itertools.product(_arms(pair, j, k, held), _arms(pair, k, j, held))
             rows += [[a, b, c, d] for (a, b), (d, c) in arms if len({a, b, c, d}) == 4]
     options = np.array(rows)
     corners = np.concatenate([options[:, :3], options[:, 1:]])
@@ -81,14 +85,15 @@ def across(pair: Pair, bonds: Sequence[Sequence[int]], frames: np.ndarray) -> np
     return options[bent.reshape(2, -1).all(axis=0)]
 
 
-def _arms(pair: Pair, end: int, other: int) -> list[tuple[int, int]]:
+def _arms(pair: Pair, end: int, other: int, held: list[set[int]]) -> list[tuple[int, int]]:
     """Pairs of an atom up to three bonds from `end`, and `end` or a neighbour of it. None lies
-    beyond a rotatable bond, or one about which equivalent atoms can exchange."""
+    beyond a rotatable bond, a `held` one, or one about which equivalent atoms can exchange."""
     graph, depth, front = pair.graph, {other: 0, end: 0}, [end]
     for atom in front:  # which grows as we go
         for n in set(graph.neighbours[atom]) - set(depth):
             depth[n], rows = depth[atom] + 1, graph.about(atom, n)
             rigid = rows and pair.is_conjugated(atom, n) and pair.torsion(rows[0]).symmetry == 1
+            rigid = rigid and {atom, n} not in held
             front += [n] if depth[n] < 3 and (rigid or graph.in_ring(atom, n)) else []
     del depth[other]
     return [

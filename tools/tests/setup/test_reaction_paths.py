@@ -246,3 +246,17 @@ def test_the_window_in_a_twist_boat_shuts_out_the_chairs():
 def test_umbrella_windows_leave_a_methyl_free(amide):
     atoms = PlaceWindows(amide, kT=0.6).dihedrals.atoms
     assert atoms.size and all(amide.molecule.atoms[n].element != "H" for n in atoms.flat)
+
+
+@pytest.mark.slow
+def test_a_path_is_found_where_two_geared_bonds_must_slip():
+    """The amide follows any scan of the aryl, so scans of one bond never join the two ends."""
+    assert 14 < prepared("chlorobenzamide").search.paths[0].barriers[0] < 20
+
+
+@pytest.mark.slow
+def test_no_descriptor_spans_an_amide_bond_that_only_training_restrains():
+    case = prepared("formanilide")
+    ((oxygen, carbon, _, _),) = case.isomer_restraint.descriptor.atoms
+    beyond = {oxygen} | {n for n in BondGraph(case.molecule).neighbours[carbon] if n > 11}
+    assert len(beyond) == 2 and not beyond & set(case.descriptor.atoms.flat)
