@@ -8,7 +8,6 @@ stuck in a trap, is pushed out of the trap, which the closest approach of its wh
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from bias import Bias
 from bookkeeping import Outcome, Progress
@@ -52,16 +51,15 @@ class Attempts(NamedTuple):
 
         There each direction's gain is the other's loss, and `weights`, which wait for attempts to
         end, make the bias oscillate. These follow the latest arrivals. Over several steps even
-        those come too late, and the wells' biased energies, `levels` in kT, take their place: by
-        detailed balance they set the ratio of the rates. A few trapped replicas hardly show in
-        either, so a lasting lag counts too. And young replicas, which will mostly arrive anyway,
-        weigh less.
+        those come late, so the wells' biased energies, `levels` in kT, count too: by detailed
+        balance they set the ratio of the rates. Their say is bounded, as a trap beside a well makes
+        them mislead. A few trapped replicas hardly show in either, so a lasting lag counts as well.
+        And young replicas, which will mostly arrive anyway, weigh less.
         """
         lag = self.tilt / 2  # which is summed over twice as many epochs here
-        if levels is None:
-            by_goal = np.exp(lag) / (self.arrived + len(self.age) / 4)
-        else:
-            by_goal = softmax(lag + levels / 2)
+        if levels is not None:
+            lag = lag + np.tanh((levels - levels.mean()) / 2)
+        by_goal = np.exp(lag) / (self.arrived + len(self.age) / 4)
         return np.sqrt(self.age + 1) * by_goal[goal]
 
     def carried_on(self, fresh: Replicas) -> Replicas:
