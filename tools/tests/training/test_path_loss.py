@@ -104,6 +104,14 @@ def test_along_a_path_replicas_that_must_climb_to_their_goal_weigh_more_at_once(
     assert up > down > 0
 
 
+def test_a_direction_that_never_arrives_weighs_more_whatever_the_wells_energies():
+    attempts, goal = Attempts.begin(np.zeros(1), 4), np.array([0, 0, 1, 1])
+    for _ in range(20):
+        attempts = after(attempts, arrived=[0, 0, 1, 1], lost=[1, 0, 0, 0])
+    weights = attempts.replica_weights(goal, levels=np.array([0.0, 30.0]))
+    assert weights[:2].min() > weights[2:].max()
+
+
 def test_an_attempt_goes_on_until_its_deadline():
     attempts, ages = Attempts.begin(np.zeros(1), 4), []
     for _ in range(4):
