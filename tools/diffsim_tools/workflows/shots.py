@@ -1,7 +1,10 @@
 """The shots of a run folder, which a rate and a mechanism share."""
 
+import hashlib
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from diffsim import Langevin
 from diffsim_tools.analysis.samples import Samples
@@ -40,7 +43,9 @@ def begin_shots(
 ) -> PathSampler:
     """Make the survey. Shots are kept in the job's folder, under the `identity` of the samples."""
     dynamics, effort, steps = settings
-    key = [identity, dynamics.friction, effort, steps, job.seed]
+    # Samples that are made again on another CPU are other frames, which these shots never left.
+    frames = hashlib.sha256(np.ascontiguousarray(samples.x).data).hexdigest()
+    key = [identity, frames, dynamics.friction, effort, steps, job.seed]
     if dynamics.time_step * dynamics.friction > 200:  # a step over 1/5γ makes the shots too cool
         dynamics = replace(dynamics, time_step=200 / dynamics.friction)
         key.append(dynamics.time_step)

@@ -119,7 +119,8 @@ def test_the_result_does_not_depend_on_how_a_compound_is_written(smiles, tmp_pat
 )
 def test_a_hindered_axis_is_not_hidden_by_a_faster_motion(smiles, tmp_path):
     found = find_barriers(smiles, tmp_path)  # both are measured at over 22 kcal/mol
-    assert max(m["refined_barrier"] for m in found["motions"] if m["kind"] != "amide") > 18
+    axes = [motion for motion in found["motions"] if motion["kind"] != "amide"]
+    assert max(axis["refined_barrier"] + axis["barrier_error"] for axis in axes) > 22
 
 
 @slow

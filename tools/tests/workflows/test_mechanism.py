@@ -15,6 +15,7 @@ from diffsim_tools.case import MODELS
 from diffsim_tools.runs import storage
 from diffsim_tools.runs.driver import Once
 from diffsim_tools.runs.folders import clear
+from diffsim_tools.sampling.equilibrium import Sampler
 from diffsim_tools.sampling.transition_paths import shooting_budget
 from diffsim_tools.setup.effort import SamplingEffort
 from potentials import MuellerBrown
@@ -34,7 +35,7 @@ def test_a_bias_with_no_paths_and_bad_arguments_get_one_line(untrained, refused)
 
 
 @pytest.mark.slow
-def test_mueller_brown_agrees_with_brute_force_whatever_the_workers(untrained, capsys):
+def test_mueller_brown_agrees_with_brute_force_whatever_the_workers(untrained, capsys, monkeypatch):
     grid = GaussianGrid(0, 55, 16, 3.5)  # heights that take away most of U₀
     x = np.stack(np.meshgrid(*[grid.centres[:, 1]] * 2, indexing="ij"), -1).reshape(-1, 2)
     grid.theta[:] = -0.16 * np.minimum(MuellerBrown().energy(x) + 1, 0)
@@ -54,6 +55,14 @@ def test_mueller_brown_agrees_with_brute_force_whatever_the_workers(untrained, c
     table = table[np.isfinite(table[:, 2])]
     error = table[:, 2] - brute_force(as_studied(untrained), table[:, :2], 20)
     assert abs(error.mean()) < 0.02 and error.std() < 0.12
+
+    # As on another CPU, the walkers go elsewhere. The stored shots are not theirs.
+    monkeypatch.setattr(
+        "diffsim_tools.workflows.mechanism.Sampler", lambda *given: Sampler(*given[:3], seed=1)
+    )
+    find_mechanism(untrained, effort=0.4, workers=1)
+    again = json.loads((untrained / "mechanism.json").read_text("utf-8"))
+    assert again["ranking"][0]["information"] > 0.5
 
     clear(untrained, overwrite=True)
     assert [path.name for path in untrained.iterdir()] == ["expected.json"]
