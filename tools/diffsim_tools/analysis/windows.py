@@ -90,7 +90,7 @@ class Windows:
         """
         xi, count = self.xi_of(x), len(self.kappa)
         free = self.bound[:, : xi.shape[1]] == 0
-        some = free.any(axis=0) & ~free.all(axis=0)
+        some = free.any(axis=0) & ~free.all(axis=0)  # dihedrals that only some windows bound
         phi = on_circles(xi[:, some].astype("f4"), self.symmetry[some].astype("f4"))
         phi = phi.reshape(len(xi), 2, -1)
         centre = self.centre[:, np.tile(some, 2)].reshape(count, 2, -1).astype("f4")

@@ -52,9 +52,9 @@ class Attempts(NamedTuple):
         There each direction's gain is the other's loss, and `weights`, which wait for attempts to
         end, make the bias oscillate. These follow the latest arrivals. Over several steps even
         those come late, so the wells' biased energies, `levels` in kT, count too: by detailed
-        balance they set the ratio of the rates. Their say is bounded, as a trap beside a well makes
-        them mislead. A few trapped replicas hardly show in either, so a lasting lag counts as well.
-        And young replicas, which will mostly arrive anyway, weigh less.
+        balance they set the ratio of the rates. Their effect is bounded, as a trap beside a well
+        makes them mislead. A few trapped replicas hardly show in either, so a lasting lag counts as
+        well. And young replicas, which will mostly arrive anyway, weigh less.
         """
         lag = self.tilt / 2  # which is summed over twice as many epochs here
         if levels is not None:
