@@ -2,6 +2,7 @@
 
 import os
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -15,10 +16,12 @@ GRIDS = {"b97-3c": 2, "r2scan-3c": 4}
 
 def pyscf() -> Any:
     # The OpenBLAS in PySCF's wheel takes a processor that it does not know for a far older one.
-    if "X86_V3" in (simd := np.show_config("dicts")["SIMD Extensions"]["found"]) or "AVX2" in simd:
-        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
-    require("pyscf.dispersion", "dft")
-    return require("pyscf", "dft")
+    # Only the import may see the remedy: a worker's NumPy would take it too, and round differently.
+    avx2 = {"X86_V3", "AVX2"} & set(np.show_config("dicts")["SIMD Extensions"]["found"])
+    kernels = {"OPENBLAS_CORETYPE": os.environ.get("OPENBLAS_CORETYPE", "Haswell")}
+    with patch.dict(os.environ, kernels if avx2 else {}):
+        require("pyscf.dispersion", "dft")
+        return require("pyscf", "dft")
 
 
 def single_point(method: str, numbers: tuple[int, ...], charge: int, x: np.ndarray) -> float:

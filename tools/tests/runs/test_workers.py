@@ -1,5 +1,6 @@
 """Workers, MPI, and runs that are stopped."""
 
+import importlib.util
 import multiprocessing
 import operator
 import os
@@ -18,6 +19,7 @@ from interruptions import TRAIN, assert_same_run, stop_once
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
+from diffsim_tools.engines import dft
 from diffsim_tools.runs.workers import Machine, parallel_map
 from diffsim_tools.workflows.checkpoint import load_checkpoint
 
@@ -68,6 +70,16 @@ finally:
     assert os.environ["VECLIB_MAXIMUM_THREADS"] == "1"
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_loading_pyscf_leaves_later_workers_the_same_blas_kernels(monkeypatch):
+    if not importlib.util.find_spec("pyscf"):
+        pytest.skip("needs PySCF")
+    monkeypatch.delenv("OPENBLAS_CORETYPE", raising=False)
+    dft.pyscf()
+    with parallel_map(2) as pooled:
+        assert list(pooled(os.getenv, ["OPENBLAS_CORETYPE"])) == [None]
 
 
 def test_the_pool_acts_like_map(monkeypatch):
