@@ -62,8 +62,19 @@ class Graph:
         return self.changes(torsions) > np.clip(largest / 2, APART / 2, 2 * APART)
 
     def lowest_of_each_kind(self) -> np.ndarray:
-        """Of the arcs that join the same two minima in the same sense, the lowest."""
-        return np.unique(self.sense, axis=0, return_index=True)[1]
+        """Of the arcs that join the same two minima in the same sense, the lowest, with those of
+        its images that pass elsewhere. So a chiral transition state keeps its mirror image."""
+        _, first, kind = np.unique(self.sense, axis=0, return_index=True, return_inverse=True)
+        if not len(first):
+            return first
+        q = self.network.torsions(np.array([edge.x for edge in self.edges]))
+        tops = np.array([self.network.symmetry.images(each) for each in q])[..., self.hindered]
+        kept = []
+        for n, arc in enumerate(first):
+            images = np.flatnonzero((kind == n) & (self.edge == self.edge[arc]))
+            at = tops[self.edge[arc], self.operation[images]]
+            kept.append(images[np.unique(leaders(at, APART))])
+        return np.concatenate(kept)
 
     def components(self, arcs: np.ndarray) -> np.ndarray:
         """A label for each vertex, shared by those that these arcs join."""

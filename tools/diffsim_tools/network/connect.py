@@ -254,10 +254,12 @@ class Connection:
 
     def _path(self, graph: Graph, walk: Walk) -> ReactionPath:
         """The frames of a walk, with the atoms of each step numbered as the last one left them."""
-        bonds, image = (
-            Bonds(self.torsions.elements, self.torsions.bonds),
-            self.network.symmetry.image,
-        )
+        torsions, image = self.torsions, self.network.symmetry.image
+        bonds = Bonds(torsions.elements, torsions.bonds)
+        # Only tops are renumbered. At a symmetric minimum, any other exchange could make the next
+        # step an image of the one before, which leads back.
+        names = [f"{n}" if n in torsions.rows else e for n, e in enumerate(torsions.elements)]
+        tops = bonds._replace(elements=names)
         minima = [(self.network.x(n), self.network.energy[n]) for n in walk.nodes]
         minima[0], minima[-1] = zip(self.ends, self.energies, strict=True)
         steps, last = [], self.ends[0]
@@ -267,7 +269,7 @@ class Connection:
             x = np.array([image(y, graph.operation[arc]) for y in step.frames])
             step = step._replace(frames=x)
             step = step if graph.a[arc] == walk.nodes[n] else step.reversed()
-            step = step.renumbered(order_like(bonds, last, step.frames[0]))
+            step = step.renumbered(order_like(tops, last, step.frames[0]))
             # A descent may end with a crowded methyl in a slightly higher position than the node's.
             (_, first), (end, second) = minima[n : n + 2]
             end = end.reshape(-1, 3)[order_like(bonds, step.frames[-1], end)].ravel()

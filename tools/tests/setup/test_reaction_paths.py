@@ -223,6 +223,17 @@ def test_a_chair_flips_in_two_steps_through_a_twist_boat_and_gets_twice_the_time
     path = case.search.paths[0]
     assert_allclose(path.energies[path.stationary], [0, 10.6, 5.9, 10.6, 0], atol=0.2)
     assert case.steps == 20_000
+    # A twist-boat is symmetric, so an image of the second step leads back to the first chair.
+    ends = case.descriptor.at(np.array([path.frames[-1] for path in case.search.paths])).value
+    assert len(ends) == 6 and case.system.wells[PRODUCT].contains(ends).all()
+
+
+@pytest.mark.slow
+def test_a_chiral_transition_state_between_enantiomers_has_its_mirror_image_as_a_rival():
+    case = prepared("hydrazide")
+    tops = np.array([path.highest.frames[path.highest.top] for path in case.search.paths])
+    a, b = case.descriptor.at(tops).value[:, 0]  # the axis
+    assert abs(a) > 0.4 and b == pytest.approx(-a, abs=0.01)
 
 
 @pytest.mark.slow
