@@ -3,6 +3,7 @@
 Each case is a few seeds, so that little is lost by a stop.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,10 @@ def outcome(found: object, name: str) -> Found:
 def run(case: str, out: Path) -> Found:
     if case == "count":
         system, _ = trained_model("three-hole")
-        return count(system, near_the_wells(system, np.asarray, 0.3), 4000, 125_000)
+        # At the whole time step, the integrator itself makes the count some 4% too high.
+        fine = replace(system.dynamics, time_step=system.dynamics.time_step / 4)
+        cores = near_the_wells(system, np.asarray, 0.3)
+        return count(replace(system, dynamics=fine), cores, 8000, 250_000)
     kind, first = case.split("-")
     seeds = range(int(first), int(first) + 10)
     if kind == "rate":
