@@ -22,7 +22,9 @@ POINTS, NEIGHBOURS = 12_000, 24
 RESOLUTION = 0.02  # of a well's width, within which frames are one point
 DEPTH = 3.0  # kT under its lowest saddle, at which a basin holds a molecule for tens of periods
 APART = 2.0  # kT under the barrier, that a side basin's own saddle must be to count for a well
-SAME_SIDE = 0.1  # a basin whose committor is this near a well's is part of that well's state
+# A basin whose committor is this near a well's is part of that well's state. That committor comes
+# from the saddles' heights, which can be off by 2 or 3 kT. For any other basin, shots measure it.
+SAME_SIDE = 0.01
 
 
 class Basins(NamedTuple):

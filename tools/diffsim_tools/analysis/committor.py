@@ -18,9 +18,10 @@ FOLDS = 4
 
 
 class Committor:
-    """The chances of the three outcomes, given the descriptors `over`: a logistic regression.
+    """The chance of each outcome, a column of `counts`, given the descriptors `over`.
 
-    Its inputs are Gaussians along each descriptor, and for several some Gaussians over them all.
+    It is a logistic regression on Gaussians along each descriptor, and for several on some
+    Gaussians over them all.
     """
 
     def __init__(
@@ -32,14 +33,15 @@ class Committor:
         self.along, self.width = middle + np.linspace(low, high, ALONG), (high - low) / (ALONG - 1)
         self.across = xi[:: max(1, len(xi) // ACROSS)] if len(self.over) > 1 else xi[:0]
         inputs, shots = self._inputs(xi), counts.sum(axis=1, keepdims=True)
+        shape = inputs.shape[1], counts.shape[1]
 
         def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
-            log_p = log_softmax(inputs @ w.reshape(-1, 3), axis=1)
+            log_p = log_softmax(inputs @ w.reshape(shape), axis=1)
             gradient = inputs.T @ (shots * np.exp(log_p) - counts)
             return RIDGE / 2 * w @ w - (counts * log_p).sum(), RIDGE * w + gradient.ravel()
 
-        start = np.zeros(3 * inputs.shape[1])
-        self.weights = minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-5).x.reshape(-1, 3)
+        start = np.zeros(shape).ravel()
+        self.weights = minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-5).x.reshape(shape)
 
     def _inputs(self, xi: np.ndarray) -> np.ndarray:
         def squares(centres: np.ndarray) -> np.ndarray:

@@ -38,9 +38,10 @@ class Shots(NamedTuple):
         return np.split(self.trail, self.length.cumsum()[:-1])
 
 
-def tally(sides: np.ndarray) -> np.ndarray:
-    """How many of each row's shots ended in the reactant, the product and neither: (rows, 3)."""
-    return (sides[..., None] == np.arange(3)).sum(axis=1)
+def tally(ends: np.ndarray, count: int = 3) -> np.ndarray:
+    """How many of each row's shots had each end, as (rows, count). The usual three are the sides:
+    the reactant, the product and neither."""
+    return (ends[..., None] == np.arange(count)).sum(axis=1)
 
 
 def log_frequencies(

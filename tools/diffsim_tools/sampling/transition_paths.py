@@ -98,8 +98,10 @@ class PathSampler:
         self.counts = tally(self.survey.sides)
         if self.counts.any(axis=0).sum() < 2 or len(set(samples.group[self.surveyed])) < 2:
             raise no_paths
-        xi = samples.xi[self.surveyed]
-        self.committor = Committor(states.descriptor, xi, self.counts, range(xi.shape[1]))
+        # By state, and not by side, or no shot would be aimed at a step between two intermediates.
+        xi, ends = samples.xi[self.surveyed], self.survey.outcome
+        by_state = tally(np.where(ends == NOWHERE, states.count, ends), states.count + 1)
+        self.committor = Committor(states.descriptor, xi, by_state, range(xi.shape[1]))
 
         if (split := crossing(self.survey)).any():  # shots from the barrier take longer than most
             self.pair_cost = float(self.survey.steps[split].sum(axis=1).mean())

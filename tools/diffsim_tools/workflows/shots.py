@@ -45,7 +45,7 @@ def begin_shots(
     dynamics, effort, steps = settings
     # Samples that are made again on another CPU are other frames, which these shots never left.
     frames = hashlib.sha256(np.ascontiguousarray(samples.x).data).hexdigest()
-    key = [identity, frames, dynamics.friction, effort, steps, job.seed]
+    key = [identity, frames, states.state.tolist(), dynamics.friction, effort, steps, job.seed]
     if dynamics.time_step * dynamics.friction > 200:  # a step over 1/5γ makes the shots too cool
         dynamics = replace(dynamics, time_step=200 / dynamics.friction)
         key.append(dynamics.time_step)

@@ -43,6 +43,13 @@ def test_a_state_between_the_wells_is_found():
     assert (state[(np.abs(x) < 0.2).all(axis=1)] == 2).all()
 
 
+def test_an_intermediate_is_no_part_of_a_well_for_a_saddle_that_seems_only_3_kT_lower():
+    x = np.random.default_rng(0).uniform(-1.3, 1.3, (20_000, 1))
+    u = -np.interp(x[:, 0], np.linspace(-1.5, 1.5, 7), [15, 0, 15, 5, 12, 0, 15])[None]
+    states = find_states(on_a_line(Curve(0)), Samples(x, x, u, np.arange(len(x)) % 8))[0]
+    assert list(states.of(np.array([[-1.0], [1], [0]]))) == [0, 1, 2]
+
+
 def test_a_shallow_basin_halfway_is_in_no_core():
     curve = Curve(30, 0, -60, 0, 30, 0, 0)
     x = np.random.default_rng(0).uniform(-1.3, 1.3, (20_000, 1))

@@ -19,13 +19,14 @@ from langevin import KB, TIME_UNIT
 KT, FRICTION = KB * 300, 400.0
 TWO_WELLS = np.array([4, 0, -8, 0.5, 0])
 THREE_WELLS = np.array([30, 0, -60, 0, 30, 0, 0])
+FOUR_WELLS = 120 * np.poly([-1, -0.45, 0.45, 1] * 2)  # the highest step joins the inner two
 
 
 def overdamped_rates(curve):
     """In 1/s, by Kramers's integral from x = −1 to 1, with the exact committor q."""
     x, dx = np.linspace(-1.6, 1.6, 4001, retstep=True)
     u = curve.energy(x[:, None]) / KT
-    resistance, p = np.cumsum(np.exp(u) * (np.abs(x) < 1)) * dx, np.exp(-u) * dx
+    resistance, p = np.cumsum(np.exp(np.where(np.abs(x) < 1, u, -np.inf))) * dx, np.exp(-u) * dx
     q, D = resistance / resistance[-1], KT / TIME_UNIT**2 / (FRICTION / 1000)  # Å²/fs
     return 1e15 * D / resistance[-1] / np.array([p @ (1 - q), p @ q])
 
@@ -37,7 +38,11 @@ def on(coefficients):
 
 @pytest.mark.parametrize(
     ("coefficients", "between"),
-    [(TWO_WELLS, 0), pytest.param(THREE_WELLS, 1, marks=pytest.mark.slow)],
+    [
+        (TWO_WELLS, 0),
+        pytest.param(THREE_WELLS, 1, marks=pytest.mark.slow),
+        pytest.param(FOUR_WELLS, 2, marks=pytest.mark.slow),
+    ],
 )
 def test_rates_are_those_of_kramers(coefficients, between):
     found = estimate_rate(*on(coefficients))
