@@ -54,6 +54,9 @@ def _report(r: dict[str, Any], folder: Path) -> None:
         relaxing = duration(math.log(2) / (r["rate_forward"] + r["rate_backward"]))
         print(f"A sample gets halfway to equilibrium, as in a racemisation, in {relaxing}")
         print(f"{r['transition_paths']} of {r['pairs']} pairs of shots were transition paths")
+        if count := r["near_paths"]:
+            paths = f"{count} paths that were" if count > 1 else "one path that was"
+            print(f"Sampling kept near the {paths} found; any other would add to the rate")
     for warning in r["warnings"]:
         print(f"Warning: no rate is given; {in_flags(warning)}")
     shots = r["force_evaluations"] - r["sampling_evaluations"]

@@ -89,6 +89,8 @@ def find_rate(
             "reliable": found.reliable,
             **numbers,
             **found.details,
+            "near_paths": len(case.search.paths)
+            * bool(case.search.over or found.details["umbrella_windows"]),
             **write_states(folder, case, sampled, dynamics.temperature),
             "seconds": time.perf_counter() - started,
         }

@@ -134,7 +134,7 @@ def test_an_amide_turns_as_fast_both_ways_and_a_stopped_run_goes_on(run, capsys)
     with pytest.raises(KeyboardInterrupt):
         find_rate(run, budget=4e5, progress=stop)
     diffsim("rate", run, "--budget", 4e5, "--workers", 1)
-    assert "half-life" in capsys.readouterr().out
+    assert "half-life" in (printed := capsys.readouterr().out) and "Sampling kept near" in printed
     found = json.loads((run / "rate.json").read_text(encoding="utf-8"))
     assert found["reliable"] and found["umbrella_windows"] and len(found["states"]) == 2
     assert (run / found["states"][0]["structure"]).exists()
