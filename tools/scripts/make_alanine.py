@@ -1,4 +1,7 @@
-"""Write ff19sb/alanine.json from OpenMM's ff19SB: python tools/scripts/make_alanine.py"""
+"""Write ff19sb/alanine.json from OpenMM's ff19SB: python tools/scripts/make_alanine.py
+
+Its two minima come out the same each time to about 1e-4 Å.
+"""
 
 import json
 import re

@@ -39,7 +39,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument(flag, action="store_true", default=None, help=help)
 
     def output_flags(self) -> None:
-        self.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in runs/")
+        self.add_argument("--out", type=Path, metavar="DIR", help="default: a folder in runs/")
         self.switch("--overwrite", "replace the run that is in that folder")
         self.seed_flag()
 
