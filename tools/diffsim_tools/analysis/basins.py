@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from descriptors import difference, mean_of
-from diffsim_tools.analysis.samples import Samples
+from diffsim_tools.analysis.samples import Samples, effective_count
 from diffsim_tools.case import Case
 from diffsim_tools.states import NEITHER, PRODUCT, REACTANT, Core, States, typical_width, widths
 
@@ -103,14 +103,16 @@ class Clustering:
         rows, y = rows[apart], y[apart]
         self._tree = KDTree(y, boxsize=box)
         self.point = self.nearest(xi)
-        w, w2 = (np.bincount(self.point, each, len(rows)) for each in (weights, weights**2))
+        w = np.bincount(self.point, weights, len(rows))
         distance, near = self._tree.query(y, min(NEIGHBOURS, len(rows)))
         level = _free_energies(distance[:, 1:] + 1e-9, w[near])
 
         def noise(members: np.ndarray) -> bool:
-            """Whether these points are few, or their weight is that of few frames."""
-            effective = w[members].sum() ** 2 / (w2[members].sum() or 1)
-            return min(members.sum(), effective) < NEIGHBOURS
+            """Whether these points are few, or their weight is that of few frames. Weights are
+            truncated (Ionides, 2008), so that one heavy frame cannot hide a well-sampled basin."""
+            own = weights[members[self.point]]
+            own = own.clip(max=own.sum() / math.sqrt(len(own) or 1))
+            return min(members.sum(), effective_count(own)) < NEIGHBOURS
 
         means = _in_widths(case, np.array([well.mean for well in case.system.wells]), over)[0]
         (reactant, _), nearest = self._tree.query(means, 2)[1]

@@ -33,10 +33,13 @@ def test_a_time_is_in_the_unit_that_a_person_would_use():
     assert tuple(map(duration, times)) == words
 
 
-def test_a_state_between_the_wells_is_found():
+@pytest.mark.parametrize("heaviest", [0, 1])  # one frame's weight, over that of the state's others
+def test_a_state_between_the_wells_is_found(heaviest):
     case, rng = on_the_hill()[0], np.random.default_rng(0)
     x = rng.uniform([-1.25, -1.5], [1.25, 1.5], (20_000, 2))
     u = -case.system.potential.energy(x)[None] / 0.596  # a bias that is exactly flat
+    (between,) = np.nonzero((np.abs(x) < 0.3).all(axis=1))
+    u[0, between[0]] = np.log(np.exp(u[0, between[0]]) + heaviest * np.exp(u[0, between]).sum())
     states, state = find_states(case, Samples(x, x, u, np.arange(len(x)) % 8))
     assert states.count == 3
     assert list(states.of(np.array([[-1.0, 0], [1, 0], [0, 0], [0.58, 0]]))) == [0, 1, 2, -1]
