@@ -35,6 +35,16 @@ class Descent(NamedTuple):
     slope: np.ndarray  # of U₀, for each radian of the path
 
 
+class Shape(NamedTuple):
+    """Of windows, as multiples of the usual."""
+
+    stiffer: float = 1  # along the path, and so closer together
+    wider: float = 1  # across it
+
+
+USUAL = Shape()
+
+
 @dataclass
 class Placed:
     windows: Windows | None = None
@@ -43,10 +53,10 @@ class Placed:
 
 
 class PlaceWindows:
-    """Places windows along the paths of a case. `stiffer` ones are closer together, too."""
+    """Places windows along the paths of a case."""
 
-    def __init__(self, case: Case, kT: float, stiffer: float = 1) -> None:
-        self.case, self.kT, self.stiffer = case, kT, stiffer
+    def __init__(self, case: Case, kT: float, shape: Shape = USUAL) -> None:
+        self.case, self.kT, self.shape = case, kT, shape
         assert case.molecule
         self.graph, self.differ = BondGraph(case.molecule), differing(case.system.wells)
         self.dihedrals, self.symmetry, self.differing_rows = _dihedrals(case, self.graph)
@@ -103,7 +113,8 @@ class PlaceWindows:
         x, centre, tangent, kappa, slope, moves = map(np.concatenate, columns)
         moves = moves & (kappa > 0)[:, None] | self.differing_rows
         # q² reaches kT at ACROSS_PATH in each dihedral, and some widths along the path.
-        across, along = ACROSS_PATH**2 * moves.sum(axis=1), 3 * self.kT / kappa.clip(1e-9)
+        across = (self.shape.wider * ACROSS_PATH) ** 2 * moves.sum(axis=1)
+        along = 3 * self.kT / kappa.clip(1e-9)
         b, height = math.sqrt(self.kT) / (across + along), self.case.system.potential.energy(x)
         ends, tightest = kappa == 0, math.sqrt(self.kT) / across[kappa == 0]
         least = self._to_shut_out(centre[ends], moves[ends], height[ends])
@@ -141,7 +152,7 @@ class PlaceWindows:
         tangent /= np.linalg.norm(tangent, axis=1, keepdims=True)
         curvature = gaussian_filter1d(np.gradient(slope, ds), blur)
         kappa = self.kT / WIDEST**2 - 2 * minimum_filter1d(curvature, int(12 * blur)).clip(max=0)
-        kappa *= self.stiffer
+        kappa *= self.shape.stiffer
         stiffness = kappa + 2 / 3 * (kappa - self.kT / WIDEST**2) + curvature  # with that of h
         count = cumulative_trapezoid(np.sqrt(stiffness / self.kT) / 1.6, s, initial=0)
         at = np.searchsorted(count, np.linspace(0, count[-1], math.ceil(count[-1]) + 1))

@@ -23,7 +23,7 @@ from diffsim_tools.runs.folders import remove
 from diffsim_tools.runs.records import Journal
 from diffsim_tools.sampling.equilibrium import Goal, Sampler
 from diffsim_tools.sampling.exchange import Exchange
-from diffsim_tools.sampling.umbrella import Placed, PlaceWindows
+from diffsim_tools.sampling.umbrella import USUAL, Placed, PlaceWindows, Shape
 from diffsim_tools.setup.effort import sampling_effort
 from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
@@ -71,11 +71,11 @@ def begin_sampling(
     time_step: float | None = None,
     backend: str = "numpy",
     windows_above: float = math.inf,
-    stiffer: float = 1,
+    shape: Shape = USUAL,
 ) -> Sampling:
     """The sampling under the run's bias. Or that in umbrella windows, if walkers do not cross under
-    the bias, or if the barrier is over `windows_above`, in kT. They are `stiffer` than usual by
-    that factor. Replica exchange has yet to run."""
+    the bias, or if the barrier is over `windows_above`, in kT. They have that `shape`.
+    Replica exchange has yet to run."""
     assert (folder := job.folder)
     case, temperature, seed = job.case, job.temperature, job.seed
     flat = storage.load_flat_bias(folder)
@@ -92,13 +92,11 @@ def begin_sampling(
         paths = case.search.paths
         if not case.descriptor.periodic or not any(np.ptp(p.energies) > above * kT for p in paths):
             return None
-        key = [None, temperature, time_step, ladders, seed, backend, steps] + [stiffer] * (
-            stiffer != 1
-        )
-        journal = Journal(folder, "windows", key)
+        key = [None, temperature, time_step, ladders, seed, backend, steps]
+        journal = Journal(folder, "windows", key if shape == USUAL else [*key, shape])
         aim = goal if budget or steps else replace(goal, budget=spent + flat_effort.budget / 3)
         driver = Driver(job.map, journal, aim.budget, lambda stage: watch(driver, aim), spent)
-        driver.run(placing := Once(Placed(), PlaceWindows(case, kT, stiffer)))
+        driver.run(placing := Once(Placed(), PlaceWindows(case, kT, shape)))
         windows = placing.state.windows
         if not windows or np.ptp(windows.height) < above * kT:
             driver.close()

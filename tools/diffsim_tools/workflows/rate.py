@@ -23,6 +23,7 @@ from diffsim_tools.runs.workers import Machine
 from diffsim_tools.sampling.equilibrium import Goal, converge
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.transition_paths import NoPaths, shooting_budget
+from diffsim_tools.sampling.umbrella import USUAL, Shape
 from diffsim_tools.workflows.equilibrium import (
     WINDOWS_ABOVE,
     Job,
@@ -71,16 +72,17 @@ def find_rate(
     dynamics = true_dynamics(case, temperature, friction)
     with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
         job = Job(case, dynamics.temperature, seed, map, folder)
-        sampled, sampling = _sample(job, tolerance, progress)
-        found = _shoot(
-            job,
-            dynamics,
-            sampled,
-            sampling.exchange,
-            goal=Goal(tolerance, budget or shooting_budget(case), steps),
-            identity=sampling.identity,
-            progress=progress,
-        )
+        goal, spent = Goal(tolerance, budget or shooting_budget(case), steps), 0
+        for shape in USUAL, Shape(wider=1.5):
+            sampled, sampling = _sample(job, tolerance, progress, shape, spent)
+            exchange, identity = sampling.exchange, sampling.identity
+            found = _shoot(
+                job, dynamics, sampled, exchange, goal=goal, identity=identity, progress=progress
+            )
+            if budget or spent or not _pass_beside_the_windows(found.details):
+                break
+            log.info("Transitions pass beside the windows, so wider ones take their place")
+            spent = found.force_evaluations
         numbers = {name: value for name, value in vars(found).items() if name != "details"}
         result = {
             "units": {**UNITS, "descriptors": case.unit},
@@ -128,21 +130,27 @@ def _of_delta_f(tolerance: float, temperature: float) -> float:
     return KB * temperature * tolerance * 0.6
 
 
+def _pass_beside_the_windows(details: dict[str, Any]) -> bool:
+    """Whether a few of many paths carry the flux, as where a saddle is soft across the path."""
+    paths, effective = details.get("transition_paths", 0), details.get("effective_paths", 0)
+    return bool(details["umbrella_windows"] and effective < rates.FEWEST_PATHS < paths / 10)
+
+
 def _sample(
-    job: Job, tolerance: float, progress: Progress, stiffer: float = 1
+    job: Job, tolerance: float, progress: Progress, shape: Shape, spent: int
 ) -> tuple[FreeEnergy, Sampling]:
-    """Under the run's bias, or in umbrella windows if the barrier is high or none cross it."""
+    """Under the run's bias, or in umbrella windows if the barrier is high or none cross it. Its
+    force evaluations include those `spent` on earlier tries."""
     sampling = begin_sampling(
         job,
         lambda driver, goal: progress("sampling", driver.evaluations / goal.budget),
         tolerance=_of_delta_f(tolerance, job.temperature),
         windows_above=WINDOWS_ABOVE,
-        stiffer=stiffer,
+        shape=shape,
     )
     goal, exchange, driver = sampling.goal, sampling.exchange, sampling.driver
-    if (
-        windows := exchange.state.hamiltonians.windows
-    ):  # its ΔF adds up the errors of two whole slopes
+    windows = exchange.state.hamiltonians.windows
+    if windows:  # its ΔF adds up the errors of two whole slopes
         goal = replace(goal, tolerance=3 * goal.tolerance)
     found = converge(
         goal,
@@ -151,11 +159,11 @@ def _sample(
         lambda: analyse(job.case, exchange.state, driver.evaluations),
     )
     driver.close()
-    if windows and stiffer == 1 and overlap_warnings(windows, found.samples):
+    spent += found.force_evaluations
+    if windows and shape.stiffer == 1 and overlap_warnings(windows, found.samples):
         log.info("The windows leave a gap in the path, so stiffer and closer ones take their place")
-        again, sampling = _sample(job, tolerance, progress, stiffer=2)
-        found = replace(again, force_evaluations=again.force_evaluations + found.force_evaluations)
-    return found, sampling
+        return _sample(job, tolerance, progress, shape._replace(stiffer=2), spent)
+    return replace(found, force_evaluations=spent), sampling
 
 
 def _shoot(

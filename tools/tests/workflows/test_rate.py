@@ -8,6 +8,7 @@ from helpers import diffsim
 
 from bias import Bias
 from diffsim_tools import InputError, estimate_rate, find_free_energy, find_rate
+from diffsim_tools.analysis.rates import Rate
 from diffsim_tools.dynamics.propagator import Propagator
 from diffsim_tools.runs.folders import clear
 from diffsim_tools.runs.storage import load_case
@@ -114,7 +115,7 @@ def test_windows_that_leave_a_gap_are_replaced(run, monkeypatch):
     along, effort = umbrella.PlaceWindows._along, SamplingEffort(4_000_000, 64)
 
     def at_first_only_near_the_ends(self, path):
-        kept = [0, 1, -2, -1] if self.stiffer == 1 else slice(None)
+        kept = [0, 1, -2, -1] if self.shape.stiffer == 1 else slice(None)
         return tuple(column[kept] for column in along(self, path))
 
     monkeypatch.setattr(umbrella.PlaceWindows, "_along", at_first_only_near_the_ends)
@@ -123,6 +124,22 @@ def test_windows_that_leave_a_gap_are_replaced(run, monkeypatch):
     found = find_rate(run, budget=1e5, tolerance=0.5)
     assert "gap" not in str(found.warnings) and len(list(run.glob("windows*.npz"))) == 2
     assert found.details["transition_paths"] > 20
+
+
+@pytest.mark.slow
+def test_windows_that_transitions_pass_beside_are_made_wider(run, monkeypatch):
+    effort, widths = SamplingEffort(4_000_000, 64), []
+
+    def at_first_a_few_carry_the_flux(job, dynamics, sampled, exchange, **_):
+        widths.append(np.median(1 / exchange.state.hamiltonians.windows.bound.max(axis=1)))
+        paths = {"transition_paths": 1000, "effective_paths": 3 if len(widths) == 1 else 100}
+        return Rate([], sampled.force_evaluations, {"umbrella_windows": 1, **paths})
+
+    monkeypatch.setattr("diffsim_tools.workflows.equilibrium.sampling_effort", lambda *_: effort)
+    monkeypatch.setattr("diffsim_tools.workflows.rate.WINDOWS_ABOVE", 0)
+    monkeypatch.setattr("diffsim_tools.workflows.rate._shoot", at_first_a_few_carry_the_flux)
+    assert find_rate(run, tolerance=0.5).details["effective_paths"] == 100
+    assert len(widths) == 2 and widths[1] > 1.5 * widths[0]
 
 
 @pytest.mark.slow
