@@ -14,7 +14,7 @@ from diffsim_tools import estimate_free_energy, find_bias, find_free_energy
 from langevin import KB
 
 KT = KB * 300
-BASINS = {"alanine": (1, 0, 2.3)}
+BASINS = {"alanine": (1, 0, 2.3), "trialanine": (5, 0, 2.3)}  # the last φ is positive
 MIRROR_IMAGES = "tetrahydropyran", "difluorobiphenyl"
 RIVALS = {
     "alanine": Rival([0, 1], factor=10, seconds=100),

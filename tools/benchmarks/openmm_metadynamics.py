@@ -52,9 +52,12 @@ def estimates(
 def sides_in(run: Path, basin: Basin) -> Callable[[np.ndarray], np.ndarray]:
     """The side of each row of descriptors, as `diffsim free-energy` defined it for that run."""
     case = load_case(run)
+    if basin:  # a range needs no samples
+        none = np.zeros((0, len(case.labels)))
+        return sides(case, Range(basin[0] - 1, *basin[1:]), none, none[:, 0]).of
     with np.load(run / "samples.npz") as stored:
         xi, weights = case.descriptor.at(stored["positions"]).value, stored["weights"]
-    return sides(case, Range(basin[0] - 1, *basin[1:]) if basin else None, xi, weights).of
+    return sides(case, None, xi, weights).of
 
 
 def system_of(inputs: list[str]) -> Any:

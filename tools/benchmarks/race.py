@@ -1,7 +1,7 @@
 """The race with metadynamics, for ΔF on one core: python tools/benchmarks/race.py
 
 Our clock runs through `diffsim train` and `diffsim free-energy`, with no flag but the seed and
-alanine's basin. Metadynamics is given its coordinates. Neither method is its own judge.
+the basin. Metadynamics is given its coordinates. Neither method is its own judge.
 """
 
 import time
@@ -23,18 +23,19 @@ RIVALS = {
         "φ and ψ": Rival([0, 1], factor=10, seconds=60),
         "ψ and an amide": Rival([1, (1, 4, 6, 8)], factor=8, seconds=60),  # a poor guess
     },
-    # Its best two: the third φ is seldom positive, and each ψ rotates freely.
-    "trialanine": {"the first two φ": Rival([0, 2], factor=10, seconds=400)},
+    # The φ that defines ΔF, and its neighbour. Each ψ rotates freely.
+    "trialanine": {"the last two φ": Rival([2, 4], factor=10, seconds=400)},
 }
 CASES = [f"{name}-{seed}" for name in RIVALS for seed in range(3)] + ["tempering"]
 
 
 def run(case: str, out: Path) -> Found:
     if case == "tempering":
-        find_free_energy(folder := train(inputs("trialanine", out), out, "--levelling-only"))
-        return {"value": delta_f_by_tempering(load_case(folder), sides_in(folder, None))}
+        folder = train(inputs("trialanine", out), out, "--levelling-only")
+        side_of = sides_in(folder, BASINS["trialanine"])
+        return {"value": delta_f_by_tempering(load_case(folder), side_of)}
     name, seed = case.split("-")
-    words, basin, started = inputs(name, out), BASINS.get(name), time.process_time()
+    words, basin, started = inputs(name, out), BASINS[name], time.process_time()
     folder = train(words, out, "--seed", seed)
     ours = find_free_energy(folder, seed=int(seed), basin=basin).delta_f
     curves = {"diffsim": [(time.process_time() - started, np.nan if ours is None else ours)]}
