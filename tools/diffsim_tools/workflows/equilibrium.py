@@ -25,6 +25,7 @@ from diffsim_tools.sampling.equilibrium import Goal, Sampler
 from diffsim_tools.sampling.exchange import Exchange
 from diffsim_tools.sampling.umbrella import USUAL, Placed, PlaceWindows, Shape
 from diffsim_tools.setup.effort import sampling_effort
+from diffsim_tools.setup.path_descriptors import HIGH_BARRIER_KT
 from diffsim_tools.workflows.older_formats import upgrade_sampling
 from langevin import KB
 
@@ -73,8 +74,8 @@ def begin_sampling(
     windows_above: float = math.inf,
     shape: Shape = USUAL,
 ) -> Sampling:
-    """The sampling under the run's bias. Or that in umbrella windows, if walkers do not cross under
-    the bias, or if the barrier is over `windows_above`, in kT. They have that `shape`.
+    """The sampling under the run's bias. Or that in umbrella windows, if walkers do not cross a
+    high step under it, or if the barrier is over `windows_above`, in kT. They have that `shape`.
     Replica exchange has yet to run."""
     assert (folder := job.folder)
     case, temperature, seed = job.case, job.temperature, job.seed
@@ -124,7 +125,11 @@ def begin_sampling(
     flattened = sampler.flatten(flat, for_abf, driver)
     if not flattened.state.crosses:
         driver.save()
-        if sampling := in_windows(0, driver.evaluations):
+        # Over many low steps, walkers are slow only to find the way, and windows would miss the
+        # many other conformers.
+        step = max((step.barriers.max() for step in case.search.steps), default=0)
+        high = step > HIGH_BARRIER_KT * KB * temperature
+        if high and (sampling := in_windows(0, driver.evaluations)):
             return sampling
     exchange = sampler.under_flat(flattened, fewer=not ladders)
     return Sampling(driver, journal, exchange, goal, flattened.state.crosses)

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 from barriers import Curve, on_a_line
-from helpers import diffsim
+from helpers import TOOLS, diffsim
 
 from bias import Bias
 from diffsim_tools import InputError, estimate_rate, find_free_energy, find_rate
@@ -15,6 +15,7 @@ from diffsim_tools.runs.storage import load_case
 from diffsim_tools.sampling import transition_paths, umbrella
 from diffsim_tools.sampling.equilibrium import Sampler
 from diffsim_tools.setup.effort import SamplingEffort
+from diffsim_tools.workflows.equilibrium import Job, begin_sampling
 from langevin import KB, TIME_UNIT
 
 KT, FRICTION = KB * 300, 400.0
@@ -108,6 +109,15 @@ def test_windows_get_only_what_a_flat_bias_that_failed_has_left_of_the_budget(ru
     assert found.details["umbrella_windows"] and sum(spent) <= found.force_evaluations <= 9e5
     clear(run, overwrite=True)  # or another molecule's run would take these windows for its own
     assert not list(run.glob("*.npz"))
+
+
+@pytest.mark.slow
+def test_walkers_that_are_slow_over_many_low_steps_keep_their_flat_bias(tmp_path):
+    pytest.importorskip("openmm")
+    pair = [TOOLS / "benchmarks/pairs/trialanine" / name for name in ("a.pdb", "b.pdb")]
+    diffsim("train", *pair, "--out", tmp_path, "--levelling-only", "--budget", 1e5, "--workers", 1)
+    sampling = begin_sampling(Job(load_case(tmp_path), 300, folder=tmp_path), budget=3e5)
+    assert not sampling.crosses and not sampling.exchange.state.hamiltonians.windows
 
 
 @pytest.mark.slow
