@@ -29,7 +29,7 @@ def outcome(found: object, name: str) -> Found:
 def run(case: str, out: Path) -> Found:
     if case == "count":
         system, _ = trained_model("three-hole")
-        # At the whole time step, the integrator itself makes the count some 4% too high.
+        # A shorter step, so that the count has less of the integrator's own error.
         fine = replace(system.dynamics, time_step=system.dynamics.time_step / 4)
         cores = near_the_wells(system, np.asarray, 0.3)
         return count(replace(system, dynamics=fine), cores, 8000, 250_000)
