@@ -256,8 +256,8 @@ class Connection:
         """The frames of a walk, with the atoms of each step numbered as the last one left them."""
         torsions, image = self.torsions, self.network.symmetry.image
         bonds = Bonds(torsions.elements, torsions.bonds)
-        # Only tops are renumbered. At a symmetric minimum, any other exchange could make the next
-        # step an image of the one before, which leads back.
+        # Only threefold tops are renumbered, so each atom of a torsion gets a name of its own. At a
+        # symmetric minimum, another exchange could turn the next step back along the one before.
         names = [f"{n}" if n in torsions.rows else e for n, e in enumerate(torsions.elements)]
         tops = bonds._replace(elements=names)
         minima = [(self.network.x(n), self.network.energy[n]) for n in walk.nodes]

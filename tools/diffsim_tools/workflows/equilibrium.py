@@ -127,8 +127,8 @@ def begin_sampling(
         driver.save()
         # Over many low steps, walkers are slow only to find the way, and windows would miss the
         # many other conformers.
-        step = max((step.barriers.max() for step in case.search.steps), default=0)
-        high = step > HIGH_BARRIER_KT * KB * temperature
+        barrier = max((step.barriers.max() for step in case.search.steps), default=0)
+        high = barrier > HIGH_BARRIER_KT * KB * temperature
         if high and (sampling := in_windows(0, driver.evaluations)):
             return sampling
     exchange = sampler.under_flat(flattened, fewer=not ladders)

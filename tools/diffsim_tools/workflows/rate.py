@@ -73,7 +73,7 @@ def find_rate(
     with locked(folder), Machine(workers, mpi).pool(tasks=8) as map:
         job = Job(case, dynamics.temperature, seed, map, folder)
         goal, spent = Goal(tolerance, budget or shooting_budget(case), steps), 0
-        for shape in USUAL, Shape(wider=1.5):
+        for shape in USUAL, Shape(wider=1.5):  # not wide at first: a narrow saddle then fares worse
             sampled, sampling = _sample(job, tolerance, progress, shape, spent)
             exchange, identity = sampling.exchange, sampling.identity
             found = _shoot(
