@@ -19,7 +19,9 @@ with open(out / "calls", "a") as calls:
     calls.write(name)
 if (out / f"break-{name}").exists():
     sys.exit("it broke")
-print(f"| ΔF |\n| --- |\n| {name} \\1 |")
+(out / name).mkdir()
+(out / name / "drawn.png").write_text(name)
+print(f"| ΔF |\n| --- |\n| {name} \\1 |", *(pathlib.Path(f).read_text() for f in sys.argv[3:]))
 """
 
 
@@ -46,6 +48,34 @@ def test_a_failure_keeps_its_table_and_is_all_that_runs_again(page, tmp_path, ca
     broken.unlink()
     run.main(["--out", "."])
     assert "old" not in page.read_text("utf-8") and (tmp_path / "calls").read_text() == "aba"
+
+
+def test_a_figure_is_replaced_only_by_a_benchmark_that_drew_it(page, tmp_path, monkeypatch):
+    figures = {"a.png": "a/drawn.png", "b.png": "b/drawn.png", "c.png": "a/never.png"}
+    monkeypatch.setattr(run, "FIGURES", figures)
+    for name in figures:
+        (tmp_path / name).write_text("old")
+    run.main(["a"])
+    assert [(tmp_path / name).read_text() for name in figures] == ["a", "old", "old"]
+
+
+def test_the_command_draws_every_figure_but_that_of_the_one_way_benchmark():
+    found = {p.relative_to(run.ROOT).as_posix() for p in run.ROOT.glob("docs/figures/*")}
+    found |= {p.relative_to(run.ROOT).as_posix() for p in TOOLS.glob("docs/figures/*")}
+    assert found == {*run.FIGURES, "tools/docs/figures/chignolin.png"}
+    assert {drawn.split("/")[0] for drawn in run.FIGURES.values()} <= set(run.BENCHMARKS)
+
+
+def test_a_benchmark_of_the_literature_runs_only_with_its_files(page, tmp_path, capsys):
+    run.BENCHMARKS["a"] = run.BENCHMARKS["a"]._replace(literature=True)
+    with pytest.raises(SystemExit):
+        run.main(["--out", ".", "--literature", "rows.csv"])
+    assert "rows.csv" in capsys.readouterr().err and not (tmp_path / "calls").exists()
+    run.main(["--out", "."])
+    assert "needs --literature" in capsys.readouterr().out and "old a" in page.read_text("utf-8")
+    (tmp_path / "rows.csv").write_text("measured")
+    run.main(["--out", ".", "--literature", "rows.csv"])
+    assert "| a \\1 | measured" in page.read_text("utf-8")
 
 
 def test_other_code_is_measured_afresh(page, tmp_path):
