@@ -133,7 +133,7 @@ def _report(result: Result, options: argparse.Namespace) -> None:
     if run.case.molecule and run.case.molecule.engine and run.case.molecule.engine.fallible:
         lost = s["lost_replicas"]
         print(
-            f"The forces failed, and a replica was lost, {lost['training']} times in training and "
+            f"Replicas lost to failed forces: {lost['training']} in training, and "
             f"{lost['evaluation']} in the evaluation"
         )
     weaker, recipe = min(s[f"success_{name}"] for name in _directions(run)), run.state.recipe

@@ -16,6 +16,7 @@ from potentials import Potential
 
 SHORTER, RETRIES = 0.75, 4  # of the time step after a blow-up, and how often
 EXPLODED = 1e4  # p²/m over kT. A clash can throw atoms far apart, and leave every number finite.
+HEATED = 30  # p²/m over kT, which a coordinate at equilibrium passes once in 2e7
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -89,10 +90,18 @@ class Propagator:
     def _valid(self, x: Array, p: Array) -> Array:
         """Which replicas are finite and have not exploded. The last frame tells, since a NaN stays
         and an explosion takes long to cool."""
+        return self.xp.isfinite(x).all(axis=1) & self._cooler_than(EXPLODED, p)
+
+    def _cooler_than(self, limit: float, p: Array) -> Array:
         kT = KB * effective_temperature(self.dynamics) or np.inf
         with np.errstate(over="ignore"):
-            bounded = p * p < EXPLODED * kT * self.dynamics.masses
-        return (self.xp.isfinite(x) & bounded).all(axis=1)
+            return (p * p < limit * kT * self.dynamics.masses).all(axis=1)
+
+    def check_lost(self) -> None:
+        """A replica that heated up before its forces failed has blown up. Its last frames are no
+        samples, and one of them could take all the weight."""
+        if self.lost.any() and not self._cooler_than(HEATED, self.p[self.lost]).all():
+            raise BlowUp(f"the dynamics blew up by step {self.steps}")
 
     def _run(self, rows: Array, steps: int) -> tuple[Array, Array]:
         x, p = self.x[rows], self.p[rows]

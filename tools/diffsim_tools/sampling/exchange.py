@@ -173,6 +173,7 @@ def _exchange(
     mover, rows = Propagator(U, system.dynamics, x, p, seed), []
     for n in range(SEGMENT):
         mover.advance_moving(every)
+        mover.check_lost()
         failures += mover.revive(system.wells)
         B = bias.energy(mover.x)
         U0 = system.potential.energy(mover.x) if hot else 0 * B

@@ -39,6 +39,19 @@ def test_a_walker_does_not_stay_where_the_forces_always_fail():
     assert exchange.state.record.xi[1:].max() < 3
 
 
+def test_a_blow_up_under_forces_that_can_fail_leaves_no_frame_in_the_samples():
+    exchange = exchange_under(*stretching(Bond()), walkers=4)
+    exchange.state.time_step, exchange.wanted = 12, 3
+    Driver().run(exchange)
+    assert abs(exchange.state.record.xi - 1.5).max() < 1 and exchange.state.time_step < 12
+
+
+def test_forces_that_fail_in_calm_frames_leave_the_time_step():
+    exchange = exchange_under(*stretching(Bond(fails_every=200)), walkers=4)
+    Driver().run(exchange)
+    assert exchange.state.copies.failures.any() and exchange.state.time_step == 4
+
+
 def test_many_failures_leave_no_number():
     case, bias = stretching(Bond(fails_every=40))
     Driver().run(exchange := exchange_under(case, bias, walkers=4))
