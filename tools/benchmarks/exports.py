@@ -1,10 +1,10 @@
 """What each form of an exported bias costs: python tools/benchmarks/exports.py
 
 The bias is a trained one over three dihedrals of paracetamol. A step in OpenMM has no other force,
-and one in PLUMED is a frame of `plumed driver`, less the cost of a frame with no input.
+and one in PLUMED is a frame of `plumed driver`, by PLUMED's own wall-clock timers.
 """
 
-import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,12 +23,12 @@ from diffsim_tools.engines.system_tables import NM
 from diffsim_tools.runs.storage import load_case
 
 RUN = Path(__file__).parents[1] / "tests/fixtures/format4/paracetamol"
-STEPS = 20_000
+STEPS = 2000
 
 
 def in_openmm(form: str, frame: np.ndarray) -> tuple[float, float]:
     """CPU seconds for a step, and to make the Context."""
-    system, steps = openmm.System(), STEPS // 10
+    system = openmm.System()
     for _ in frame:
         system.addParticle(12)
     system.addForce(openmm_force(RUN, form))
@@ -36,39 +36,35 @@ def in_openmm(form: str, frame: np.ndarray) -> tuple[float, float]:
     context = openmm.Context(system, integrator, openmm.Platform.getPlatform("Reference"))
     start = time.process_time() - started
     context.setPositions(frame)
-    return cpu_seconds(partial(integrator.step, steps))[0] / steps, start
+    return cpu_seconds(partial(integrator.step, STEPS))[0] / STEPS, start
 
 
-def driver_seconds(folder: Path, file: str, frames: np.ndarray) -> float:
+def in_plumed(form: str, frames: np.ndarray) -> tuple[float, float]:
+    """Seconds for a step, and to start.
+
+    A difference of two whole runs would lose a table's step in the noise of reading its grid.
+    """
     plumed = shutil.which("plumed", path=Path(sys.executable).parent) or "plumed"
-    with open(folder / "frames.xyz", "w", encoding="utf-8") as xyz:
-        for frame in frames:
-            np.savetxt(xyz, frame, "X %.4f %.4f %.4f", header=f"{len(frame)}\n9 9 9", comments="")
-    command, before = [plumed, "driver", "--ixyz", "frames.xyz", "--plumed", file], os.times()
-    subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-    return sum(os.times()[2:4]) - sum(before[2:4])  # of child processes
-
-
-def in_plumed(form: str | None, frames: np.ndarray) -> np.ndarray:
-    """CPU seconds for a frame, and to start."""
-    with tempfile.TemporaryDirectory() as scratch:
-        (file := Path(scratch, "bias.dat")).touch()
-        if form:
-            export_plumed(RUN, file, form)
-        start, whole = (driver_seconds(file.parent, file.name, x) for x in (frames[:1], frames))
-    return np.array([(whole - start) / len(frames), start])
+    with tempfile.TemporaryDirectory() as folder:
+        export_plumed(RUN, Path(folder, "bias.dat"), form)
+        with open(Path(folder, "frames.xyz"), "w", encoding="utf-8") as xyz:
+            for x in frames:
+                np.savetxt(xyz, x, "X %.4f %.4f %.4f", header=f"{len(x)}\n9 9 9", comments="")
+        command = [plumed, "driver", "--ixyz", "frames.xyz", "--plumed", "bias.dat"]
+        log = subprocess.check_output(command, cwd=folder, encoding="utf-8")
+    # The log ends with the total time, and then that of each numbered stage of a step.
+    timers = re.findall(r"(?m)^PLUMED: (?:\d [A-Z].*?)? +\d+ +([\d.]+)(?: +[\d.]+){3}$", log)
+    total, *stages = map(float, timers)
+    return sum(stages) / len(frames), total - sum(stages)
 
 
 if __name__ == "__main__":
     well = load_case(RUN).system.wells[0].frames
     frames = np.resize(well, (STEPS, well.shape[1] // 3, 3)) / NM
-    costs = {
-        ("OpenMM", f): np.array(in_openmm(f, frames[0])) for f in ("python", "network", "table")
-    }
-    idle = in_plumed(None, frames)
-    costs |= {("PLUMED", f): in_plumed(f, frames) - idle for f in ("matrix", "scalar", "table")}
+    costs = {("OpenMM", f): in_openmm(f, frames[0]) for f in ("python", "network", "table")}
+    costs |= {("PLUMED", f): in_plumed(f, frames) for f in ("matrix", "scalar", "table")}
     rows = [
-        [program, f"`{form}`", f"{step * 1e6:.0f}", f"{max(start, 0):.1f}"]
+        [program, f"`{form}`", f"{step * 1e6:.0f}", f"{start:.1f}"]
         for (program, form), (step, start) in costs.items()
     ]
-    table(("Program", "Form", "CPU µs a step", "Seconds to start"), rows)
+    table(("Program", "Form", "µs a step", "Seconds to start"), rows)

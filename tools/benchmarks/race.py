@@ -26,7 +26,7 @@ RIVALS = {
     # The φ that defines ΔF, and its neighbour. Each ψ rotates freely.
     "trialanine": {"the last two φ": Rival([2, 4], factor=10, seconds=400)},
 }
-CASES = [f"{name}-{seed}" for name in RIVALS for seed in range(3)] + ["tempering"]
+CASES = ["trialanine-0", "tempering", *(f"alanine-{seed}" for seed in range(3))]
 
 
 def run(case: str, out: Path) -> Found:

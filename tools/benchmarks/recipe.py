@@ -19,8 +19,7 @@ HINDERED += "formanilide", "chlorobenzamide"
 REACTIONS = "formamide formaldehyde methyl-isocyanide".split()
 UNSEEN = "furfural tetrahydropyran difluorobiphenyl helicene aryl-ketone".split()
 UNSEEN += "dimethylcyclohexane cyclooctadiene".split()
-AGAIN = "diene hydrazide anilide diaryl-ether decalin cyclooctene methyl-isocyanide".split()
-CASES = [*PEPTIDES, *CONFORMERS, *HINDERED, *REACTIONS, *(f"{name}.1" for name in AGAIN), *UNSEEN]
+CASES = [*PEPTIDES, *CONFORMERS, *HINDERED, *REACTIONS, *UNSEEN]
 QUICK = "alanine paracetamol aryl-amide cyclooctene formamide tetrahydropyran aryl-ketone".split()
 
 
@@ -45,9 +44,8 @@ def train(words: list[str], out: Path, *flags: str) -> Path:
     return out / "run"
 
 
-def run(case: str, out: Path) -> Found:
-    name, _, seed = case.partition(".")
-    folder = train(inputs(name, out), out, "--seed", seed or "0")
+def run(name: str, out: Path) -> Found:
+    folder = train(inputs(name, out), out)
     return json.loads((folder / "summary.json").read_text("utf-8"))
 
 
@@ -56,7 +54,7 @@ def row(name: str, found: Found) -> list[str]:
         return " / ".join(f"{100 * found[f'success_{d}{suffix}']:.0f}" for d in DIRECTIONS)
 
     return [
-        name.replace(".", ", seed ") + ", unseen" * (name in UNSEEN),
+        name + ", unseen" * (name in UNSEEN),
         success(""),
         f"{found['evaluation']['steps'] * found['settings']['time_step'] / 1000:g}",
         success("_unbiased"),
