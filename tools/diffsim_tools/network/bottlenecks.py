@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from diffsim_tools.network.database import Network, distance, leaders, windings
+from diffsim_tools.network.database import Known, Network, distance, leaders, windings
 from diffsim_tools.network.torsions import Torsions
 
 APART = 0.6  # rad in some torsion, past which two minima are different states of it
@@ -114,6 +114,10 @@ class MinimaxTree:
             arc, vertex = self.arrival[vertex]
             arcs.append(arc)
         return arcs[::-1]
+
+    def is_converged(self, motion: "Motion") -> bool:
+        """Whether its top is a transition state, and not only the peak of a scan."""
+        return self.graph.edges[self.graph.edge[motion.arc]].known == Known.CONVERGED
 
 
 @dataclass

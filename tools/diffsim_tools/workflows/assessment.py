@@ -20,7 +20,7 @@ from diffsim_tools.network.bottlenecks import (
     sides,
 )
 from diffsim_tools.network.compound import Names
-from diffsim_tools.network.database import Known, distance
+from diffsim_tools.network.database import distance
 from diffsim_tools.network.harmonic import (
     Thermal,
     conformational_free_energy,
@@ -120,12 +120,8 @@ class Assessment:
         except Failed:
             return None
         for alone in motions_of(own, FREE):
-            top = own.graph.edges[own.graph.edge[alone.arc]]
-            if (
-                c in alone.torsions
-                and top.known == Known.CONVERGED
-                and top.energy < crossing.top.energy
-            ):
+            below = own.graph.energy[alone.arc] < crossing.top.energy
+            if c in alone.torsions and own.is_converged(alone) and below:
                 lower = _crossing(own, alone)._replace(reactant=crossing.reactant)
                 images = _images(tree, motion)  # which one scan cannot tell
                 return self._finding(own, alone, lower, own=True, images=images)
@@ -152,7 +148,7 @@ class Assessment:
                     ours = [m for m in motions_of(own, FREE) if c in m.torsions]
                     if not ours and (c in failed or not own.graph.edges):
                         raise Failed("a scan found no transition state")
-                    new = [self._own(own, motion, c) for motion in ours[:1]]
+                    new = [self._own(own, motion, c, findings) for motion in ours[:1]]
                 except Failed as error:
                     failed.setdefault(c, str(error))
                     continue
@@ -162,8 +158,12 @@ class Assessment:
                     self.found(finding)
         return findings
 
-    def _own(self, own: MinimaxTree, motion: Motion, c: int) -> Finding:
+    def _own(self, own: MinimaxTree, motion: Motion, c: int, findings: list[Finding]) -> Finding:
         if (height := min(motion.height, motion.depth)) > FREE and motion.height > SUSPECT:
+            # A scan's peak can be far above the barrier, so a transition state must bear it out.
+            refined = [f for f in findings if f.row.get("refined_barrier")]
+            if not own.is_converged(motion) and not any(self._over(f, c, own) for f in refined):
+                raise Failed("a scan found no transition state")
             return self._finding(own, motion, _crossing(own, motion), own=True)
         return Finding(self._named([c]) | {"height": height}, [c])
 
@@ -201,7 +201,7 @@ class Assessment:
         near, far = sides(tree, motion)
         exchange, mirror = images or _images(tree, motion)
         rough, warnings = _crossing(tree, motion), []
-        converged = tree.graph.edges[tree.graph.edge[motion.arc]].known == Known.CONVERGED
+        converged = tree.is_converged(motion)
         if refined and self.refinement and (own or not converged):
             settings = self.names.compound.masses, T
             terms = [self.refinement.thermal(s.x, *settings, n == 1) for n, s in enumerate(refined)]

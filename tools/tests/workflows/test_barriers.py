@@ -166,6 +166,18 @@ def test_a_failed_refinement_is_tried_from_the_better_energys_own_scan(tmp_path,
     assert own["refined_height"] == pytest.approx(direct["refined_height"], abs=0.1)
 
 
+def test_the_peak_of_the_better_energys_scan_is_no_barrier(tmp_path, monkeypatch):
+    def fail(*_):
+        raise Failed("it would not converge")
+
+    climb = Search.climb
+    monkeypatch.setattr(Refinement, "crossing", fail)
+    monkeypatch.setattr(Search, "climb", lambda s, peaks: s.surface.expensive or climb(s, peaks))
+    found = find_barriers(FORMAMIDE, tmp_path)
+    assert re.match("Not assessed: the amide .* could not be refined", found["verdict"])
+    assert found["motions"][0]["refined_barrier"] is None
+
+
 def test_the_transition_state_is_of_first_order_and_water_raises_it(tmp_path):
     (motion,) = find_barriers(FORMAMIDE, tmp_path)["motions"]
     top = load_molecule(tmp_path / motion["transition_state"], calculator="gfn2-xtb")
