@@ -68,18 +68,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--out", type=Path, default=Path("runs/barriers"))
-    parser.add_argument("--dft", type=int, default=20, help="how many of the smallest get B97-3c")
+    parser.add_argument("--dft", type=int, metavar="N", help="B97-3c instead, on the N smallest")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     rows = [r for f in options.files for r in csv.DictReader(f.read_text("utf-8").splitlines())]
     rows.sort(key=lambda row: Chem.AddHs(Chem.MolFromSmiles(row["smiles"])).GetNumAtoms())
     heading = "Energy", "With a barrier", "Mean error", "9 in 10 within", "Worst"
     heading_more = 'Over 20, yet "One compound"', "CPU seconds: median, most"
-    sets = (rows, ["GFN2-xTB", "MMFF94s"]), (rows[: options.dft], ["GFN2-xTB", "B97-3c"])
-    for some, energies in sets:
-        if some:
-            lines = [line(e, [study(row, e, options.out) for row in some]) for e in energies]
-            table(heading + heading_more, [*lines, workflow(some)])
+    rows, energies = rows[: options.dft], ["GFN2-xTB", "B97-3c" if options.dft else "MMFF94s"]
+    lines = [line(e, [study(row, e, options.out) for row in rows]) for e in energies]
+    table(heading + heading_more, [*lines, workflow(rows)])
 
 
 if __name__ == "__main__":

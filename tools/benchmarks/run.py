@@ -54,7 +54,8 @@ BENCHMARKS = {
     "water": Benchmark(f"explicit_water.py {CASES}", 35, quick=False),
     "ablations": Benchmark(f"ablations.py {CASES}", 10, quick=False),
     "illustrations": Benchmark(f"illustrations.py {CASES}", 10, quick=False),
-    "barriers": Benchmark("barriers.py --out {out}", 50, quick=False, literature=True),
+    "barriers": Benchmark("barriers.py --out {out}", 20, quick=False, literature=True),
+    "barriers-dft": Benchmark("barriers.py --out {out} --dft 20", 40, quick=False, literature=True),
 }
 
 # Each figure of the docs, and where a benchmark draws it.
