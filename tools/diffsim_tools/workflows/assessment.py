@@ -140,15 +140,14 @@ class Assessment:
             if more or t.cyclic[c] or c in settled | names.hydroxyls or not search.wanted[u]:
                 continue
             self.progress(names.label(c))
-            conjugated = all(len(t.near[n]) < 4 for n in t.all[c].atoms)
-            if c in failed or conjugated and self.refinement.misfit(search, u, tree.start):
+            if c in failed or self._conjugated(c) and self.refinement.misfit(search, u, tree.start):
                 x = search.network.x(tree.start)
                 try:
                     own = self.refinement.search(search.network, u, x, slow - {c})
                     ours = [m for m in motions_of(own, FREE) if c in m.torsions]
                     if not ours and (c in failed or not own.graph.edges):
                         raise Failed("a scan found no transition state")
-                    new = [self._own(own, motion, c, findings) for motion in ours[:1]]
+                    new = [self._own(own, motion, c) for motion in ours[:1]]
                 except Failed as error:
                     failed.setdefault(c, str(error))
                     continue
@@ -158,11 +157,15 @@ class Assessment:
                     self.found(finding)
         return findings
 
-    def _own(self, own: MinimaxTree, motion: Motion, c: int, findings: list[Finding]) -> Finding:
+    def _conjugated(self, c: int) -> bool:
+        t = self.search.torsions
+        return all(len(t.near[n]) < 4 for n in t.all[c].atoms)
+
+    def _own(self, own: MinimaxTree, motion: Motion, c: int) -> Finding:
         if (height := min(motion.height, motion.depth)) > FREE and motion.height > SUSPECT:
-            # A scan's peak can be far above the barrier, so a transition state must bear it out.
-            refined = [f for f in findings if f.row.get("refined_barrier")]
-            if not own.is_converged(motion) and not any(self._over(f, c, own) for f in refined):
+            # If another conjugated bond slipped on the way, a peak can be far above the barrier.
+            slipped = {*np.flatnonzero(np.abs(own.graph.dq[motion.arc]) > math.pi / 2)} - {c}
+            if any(map(self._conjugated, slipped)) and not own.is_converged(motion):
                 raise Failed("a scan found no transition state")
             return self._finding(own, motion, _crossing(own, motion), own=True)
         return Finding(self._named([c]) | {"height": height}, [c])

@@ -166,16 +166,22 @@ def test_a_failed_refinement_is_tried_from_the_better_energys_own_scan(tmp_path,
     assert own["refined_height"] == pytest.approx(direct["refined_height"], abs=0.1)
 
 
-def test_the_peak_of_the_better_energys_scan_is_no_barrier(tmp_path, monkeypatch):
+def test_the_peak_of_a_scan_in_which_another_bond_slipped_is_no_barrier(tmp_path, monkeypatch):
     def fail(*_):
         raise Failed("it would not converge")
 
-    climb = Search.climb
+    def climb(search, peaks, usual=Search.climb):
+        if not search.surface.expensive:
+            return usual(search, peaks)
+        for peak in peaks:
+            peak.dq[np.abs(peak.dq) < 1] = slip
+
     monkeypatch.setattr(Refinement, "crossing", fail)
-    monkeypatch.setattr(Search, "climb", lambda s, peaks: s.surface.expensive or climb(s, peaks))
-    found = find_barriers(FORMAMIDE, tmp_path)
-    assert re.match("Not assessed: the amide .* could not be refined", found["verdict"])
-    assert found["motions"][0]["refined_barrier"] is None
+    monkeypatch.setattr(Search, "climb", climb)
+    for slip in 0, 2:
+        found = find_barriers("NC(=O)C=C", tmp_path / str(slip), bond=(1, 2))
+        assert ("could not be refined" in found["verdict"]) == bool(slip)
+        assert (found["motions"][0]["refined_barrier"] is None) == bool(slip)
 
 
 def test_the_transition_state_is_of_first_order_and_water_raises_it(tmp_path):
