@@ -41,20 +41,20 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
-    "paper": Benchmark(f"paper.py {CASES}", 15),
+    "paper": Benchmark(f"paper.py {CASES}", 7),
     "forces": Benchmark("forces.py", 1),
-    "jax": Benchmark("against_jax.py", 2),
-    "exports": Benchmark("exports.py", 4),
+    "jax": Benchmark("against_jax.py", 1),
+    "exports": Benchmark("exports.py", 2),
     "pairs": Benchmark(f"recipe.py {CASES}", 70),
     "free-energies": Benchmark(f"free_energies.py {CASES}", 50),
-    "race": Benchmark(f"race.py {CASES}", 70),
-    "rates": Benchmark(f"rates.py {CASES}", 20),
-    "intervals": Benchmark(f"intervals.py {CASES}", 50),
+    "race": Benchmark(f"race.py {CASES}", 40),
+    "rates": Benchmark(f"rates.py {CASES}", 17),
+    "intervals": Benchmark(f"intervals.py {CASES}", 28),
     "mechanism": Benchmark("channels.py", 3),
-    "water": Benchmark(f"explicit_water.py {CASES}", 35, quick=False),
-    "ablations": Benchmark(f"ablations.py {CASES}", 10, quick=False),
-    "illustrations": Benchmark(f"illustrations.py {CASES}", 10, quick=False),
-    "barriers": Benchmark("barriers.py --out {out}", 20, quick=False, literature=True),
+    "water": Benchmark(f"explicit_water.py {CASES}", 30, quick=False),
+    "ablations": Benchmark(f"ablations.py {CASES}", 4, quick=False),
+    "illustrations": Benchmark(f"illustrations.py {CASES}", 16, quick=False),
+    "barriers": Benchmark("barriers.py --out {out}", 16, quick=False, literature=True),
     "barriers-dft": Benchmark("barriers.py --out {out} --dft 20", 40, quick=False, literature=True),
 }
 
